@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# Usage: install.sh VENV REQUIREMENT
+# Makes the virtual environment, and installs torch before anything can pull in a CUDA build of it.
+set -euo pipefail
+venv=$1
+requirement=$2
+python=${PYTHON:-python3}
+
+if [ ! -x "$venv/bin/pip" ]; then
+  "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || {
+    echo "Timbreworks needs Python 3.11 or later. Name one: make PYTHON=python3.12" >&2
+    exit 2
+  }
+  "$python" -m venv "$venv"
+fi
+
+install() { "$venv/bin/pip" install --quiet --disable-pip-version-check "$@"; }
+torch=$(grep '^torch==' constraints.txt)
+
+if ! "$venv/bin/pip" show --quiet torch 2>/dev/null; then
+  echo "Installing $torch"
+  if [ -n "${TORCH_INDEX_URL:-}" ]; then
+    install "$torch" --index-url "$TORCH_INDEX_URL"
+  elif [ "$(uname)" = Linux ] && ! nvidia-smi >/dev/null 2>&1; then
+    # A CPU build from wherever pip already looks, else from PyTorch's index, else whatever there is.
+    install "$torch+cpu" 2>/dev/null ||
+      install "$torch" --index-url https://download.pytorch.org/whl/cpu --retries 1 ||
+      install "$torch"
+  else
+    install "$torch"
+  fi
+fi
+
+echo "Installing Timbreworks ($requirement)"
+install --constraint constraints.txt --editable "$requirement"
