@@ -1,0 +1,62 @@
+"""Matrices that regroup STFT bins: mel bands, pitch classes and a logarithmic frequency axis."""
+
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+
+import numpy as np
+import torch
+from filelock import FileLock
+
+from timbreworks.files import cache_folder
+
+
+@contextmanager
+def guarded_librosa() -> Iterator[ModuleType]:
+    """librosa, for one process at a time. Use it through this guard only.
+
+    Two processes that fill numba's cache together can corrupt it for good, and ranks and workers on a
+    fresh install do just that. The cache also moves out of the install, which may be read-only.
+    """
+    folder = cache_folder("numba")
+    os.environ.setdefault("NUMBA_CACHE_DIR", str(folder))
+    with FileLock(folder / "librosa.lock"):
+        import librosa
+
+        yield librosa
+
+
+@functools.cache
+def mel_filters(sample_rate: int, n_fft: int, bands: int) -> torch.Tensor:
+    """(bands, bins). Each row sums to one, so white noise has the same level in every band."""
+    with guarded_librosa() as librosa:
+        return torch.from_numpy(librosa.filters.mel(sr=sample_rate, n_fft=n_fft, n_mels=bands, norm=1))
+
+
+@functools.cache
+def chroma_filters(sample_rate: int, n_fft: int, classes: int = 12) -> torch.Tensor:
+    """(classes, bins), weighted toward the octaves where melodies lie."""
+    with guarded_librosa() as librosa:
+        return torch.from_numpy(
+            librosa.filters.chroma(sr=sample_rate, n_fft=n_fft, n_chroma=classes, tuning=0.0)
+        )
+
+
+def log_frequency_filters(
+    bins: int, lowest_bin: float, bands: int | None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Ellis's remap (bands, bins) and its inverse, the transpose weighted by each band's width.
+
+    With no `bands`, there are just enough for the top two to lie one bin apart, and the remap loses
+    nothing above `lowest_bin`. With fewer, the sinc widens, so high bands blur and do not alias.
+    """
+    top = bins - 1
+    bands = bands or int(np.ceil(np.log(top / lowest_bin) / np.log(top / (top - 1)))) + 1
+    centres = np.geomspace(lowest_bin, top, bands)[:, None]
+    widths = np.gradient(centres, axis=0)
+    blur = np.maximum(widths, 1)
+    forward = np.sinc((np.arange(bins) - centres) / blur) / blur
+    inverse = (forward * widths).T
+    return torch.tensor(forward, dtype=torch.float32), torch.tensor(inverse, dtype=torch.float32)

@@ -1,0 +1,125 @@
+"""From a path or an array to a checked mono clip."""
+
+import numbers
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from timbreworks.audio.byte_range import ByteRange
+from timbreworks.audio.clip import Clip
+from timbreworks.audio.decode import TooLong, Undecodable, decode
+from timbreworks.audio.downmix import to_mono
+from timbreworks.errors import InputError
+from timbreworks.progress import log
+
+# A path, an array (with the rate given beside it), or a pair of array and rate.
+AudioSource = Any
+MAX_SECONDS = 3600.0
+_SILENT_SWING = 1e-10
+_LARGEST_SAMPLE = 2.0**32  # float files may hold integer-scaled samples, but no more
+
+
+def read_clip(
+    source: AudioSource,
+    sample_rate: int | None = None,
+    *,
+    name: str = "audio",
+    min_seconds: float = 0.0,
+    max_seconds: float = MAX_SECONDS,
+) -> Clip:
+    """`sample_rate` is a bare array's, and `name` stands for an array in messages."""
+    try:
+        if isinstance(source, Clip):
+            clip = source
+        elif isinstance(source, str | os.PathLike):
+            name = str(source)
+            clip = mono_clip(*_decode_file(Path(source), max_seconds), name)
+        else:
+            clip = mono_clip(*_from_array(source, sample_rate, name), name)
+        if clip.seconds > max_seconds:
+            raise TooLong(f"is longer than the limit of {max_seconds:g} s")
+    except TooLong as error:
+        raise InputError(f"{name} {error}. Cut it, or raise max_seconds.") from None
+    except Undecodable as error:
+        raise InputError(f"{name} {error}. Check the recording, or give another.") from None
+    if is_silent(clip):
+        raise InputError(f"{clip.name} is all silence. Give a recording with sound in it.")
+    check_duration(clip, min_seconds)
+    return clip
+
+
+def read_clips(
+    sources: Sequence[AudioSource],
+    sample_rate: int | None,
+    role: str,
+    max_seconds: float = MAX_SECONDS,
+    min_seconds: float = 0.0,
+) -> list[Clip]:
+    if not sources:
+        raise InputError(f"No {role} is given. Name at least one audio file.")
+    return [
+        read_clip(source, sample_rate, name=f"The {role}", min_seconds=min_seconds, max_seconds=max_seconds)
+        for source in sources
+    ]
+
+
+def is_silent(clip: Clip) -> bool:
+    """A constant offset is no sound either."""
+    return bool(np.ptp(clip.samples) < _SILENT_SWING)
+
+
+def check_duration(clip: Clip, min_seconds: float) -> None:
+    if clip.seconds < min_seconds:
+        raise InputError(
+            f"{clip.name} is too short: it lasts {clip.seconds:.3g} s, and this method needs "
+            f"{min_seconds:.3g} s. Give a longer recording."
+        )
+
+
+def mono_clip(samples: np.ndarray, sample_rate: int, name: str) -> Clip:
+    """Check (frames, channels) and mix it down."""
+    if samples.size == 0:
+        raise Undecodable("holds no samples")
+    if not max(samples.max(), -samples.min()) <= _LARGEST_SAMPLE:  # a NaN fails any comparison
+        raise Undecodable("has NaN or infinite samples")
+    return Clip(to_mono(samples, sample_rate), sample_rate, name)
+
+
+def source_paths(*sources: AudioSource) -> list[Path]:
+    return [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
+
+
+def _decode_file(path: Path, max_seconds: float) -> tuple[np.ndarray, int]:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a folder or a device. Name an audio file.")
+        with ByteRange(path) as file:
+            decoded = decode(file, max_seconds)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if decoded.cut_off:
+        seconds = len(decoded.samples) / decoded.sample_rate
+        log.warning("%s is cut off or damaged; using the %.2f s that can be read.", path, seconds)
+    return decoded.samples, decoded.sample_rate
+
+
+def _from_array(source: Any, sample_rate: Any, name: str) -> tuple[np.ndarray, int]:
+    if isinstance(source, tuple) and len(source) == 2:
+        source, sample_rate = source
+    if not isinstance(sample_rate, numbers.Real) or sample_rate < 1 or not float(sample_rate).is_integer():
+        raise InputError(f"{name} is an array, so it needs a rate in whole hertz. Pass sample_rate=.")
+    array = np.asarray(source.detach().cpu() if hasattr(source, "detach") else source)
+    if array.ndim not in (1, 2) or array.dtype.kind not in "fiu":
+        raise InputError(f"{name} must be a path, or real samples in one or two dimensions.")
+    samples = array.astype(np.float32)
+    if array.dtype.kind != "f":
+        half_range = 2.0 ** (8 * array.itemsize - 1)
+        samples = samples / half_range - (array.dtype.kind == "u")
+    if samples.ndim == 1:
+        samples = samples[:, None]
+    elif samples.shape[0] < samples.shape[1]:  # librosa's order, channels first
+        samples = samples.T
+    return samples, int(float(sample_rate))

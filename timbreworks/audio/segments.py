@@ -1,0 +1,30 @@
+"""Fitting clips of any length to a model's fixed segment."""
+
+import numpy as np
+
+from timbreworks.audio.clip import fit_length
+from timbreworks.audio.level import at_rms
+
+_SOUNDING = 1e-3  # of the peak
+_TIDY_RMS = 0.1
+
+
+def tidied(samples: np.ndarray) -> np.ndarray:
+    """Without the silence at both ends, and at one fixed level."""
+    size = np.abs(samples)
+    sounding = np.flatnonzero(size > _SOUNDING * size.max())
+    return at_rms(samples[sounding[0] : sounding[-1] + 1], _TIDY_RMS) if len(sounding) else samples
+
+
+def segment(samples: np.ndarray, start: int, length: int, loop: bool) -> np.ndarray:
+    """`length` samples from `start` on. Past the clip's end comes its beginning again, or silence."""
+    part = samples[start : start + length]
+    if loop and len(part) < length:
+        return np.concatenate([part, np.resize(samples[:length], length - len(part))])
+    return fit_length(part, length)
+
+
+def covering_starts(samples: int, length: int) -> list[int]:
+    """Starts of segments that overlap by about half and together cover the clip."""
+    spare = max(0, samples - length)
+    return [round(start) for start in np.linspace(0, spare, 1 + round(2 * spare / length + 0.4))]

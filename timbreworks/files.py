@@ -1,0 +1,111 @@
+"""Writing files whole or not at all, and checking beforehand that they can be written."""
+
+import json
+import os
+import secrets
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from timbreworks.errors import InputError, TimbreworksError
+
+PathLike = str | os.PathLike[str]
+PARTIAL_SUFFIX = ".partial"
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[IO[bytes]]:
+    """Open a hidden file beside `path` that takes its place once the block has ended well."""
+    partial = path.with_name(f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
+    with _naming_failures(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, data: bytes | memoryview) -> None:
+    with whole_file(path) as file:
+        file.write(data)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+def append_line(path: Path, line: str) -> None:
+    with _naming_failures(path), path.open("a", encoding="utf-8") as file:
+        file.write(line + "\n")
+
+
+def sync(path: Path) -> None:
+    """Make appended lines outlast a power cut."""
+    with _naming_failures(path), path.open("a") as file:
+        os.fsync(file.fileno())
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Clear what a killed writer left. Only the holder of the folder's lock may call this."""
+    for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
+        path.unlink()
+
+
+def check_writable_folder(folder: Path) -> None:
+    """Try a real write: permission bits say nothing of root, quotas or read-only mounts."""
+    try:
+        existing = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
+        with tempfile.TemporaryFile(dir=existing):
+            pass
+    except OSError as error:
+        raise InputError(f"Cannot write in {folder}: {error.strerror}. Choose another folder.") from None
+
+
+def check_output_file(path: Path, inputs: Iterable[Path] = ()) -> None:
+    check_writable_folder(path.parent)
+    try:
+        exists = path.exists()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
+    if exists and not path.is_file():
+        raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    if exists and any(source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"{path} is also an input, and inputs are never overwritten. Choose another name.")
+
+
+def cache_folder(name: str) -> Path:
+    """A writable folder that outlives the process, also where the home folder is read-only."""
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = Path(os.environ.get("TIMBREWORKS_CACHE") or user_cache / "timbreworks") / name
+    try:
+        check_writable_folder(folder)
+    except InputError:
+        folder = _private_temporary_folder() / name
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _private_temporary_folder() -> Path:
+    folder = Path(tempfile.gettempdir()) / f"timbreworks-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.lstat().st_uid != os.getuid():
+        raise InputError(f"{folder} belongs to another user. Set TIMBREWORKS_CACHE to a folder of yours.")
+    return folder
+
+
+@contextmanager
+def _naming_failures(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise TimbreworksError(f"Cannot write {path}: {error.strerror or error}.") from error

@@ -1,0 +1,73 @@
+"""Which devices can be used, and with how many threads."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+import torch
+
+from timbreworks.errors import InputError, unknown_name
+from timbreworks.progress import log
+
+
+def has_kernels(capability: tuple[int, int], architectures: Sequence[str]) -> bool:
+    """Whether a torch build runs on a GPU. Binaries hold within a major version; PTX also for later ones."""
+    for architecture in architectures:
+        if found := re.match(r"(sm|compute)_(\d+)(\d)", architecture):
+            built = (int(found[2]), int(found[3]))
+            if built <= capability and (found[1] == "compute" or built[0] == capability[0]):
+                return True
+    return False
+
+
+def choose_device(wanted: str = "auto", key: str = "device") -> torch.device:
+    """`wanted` is cpu, cuda or auto, which takes CUDA where it really works."""
+    if wanted not in ("auto", "cpu", "cuda"):
+        raise unknown_name(key, wanted, ("auto", "cpu", "cuda"))
+    if wanted == "cpu":
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        problem = "torch finds no CUDA device"
+    elif not has_kernels(torch.cuda.get_device_capability(), torch.cuda.get_arch_list()):
+        problem = (
+            f"torch {torch.__version__} has no kernels for the {torch.cuda.get_device_name()} "
+            "(a V100 needs the cu126 build)"
+        )
+        if wanted == "auto":
+            log.warning("Using the CPU: %s.", problem)
+    else:
+        return torch.device("cuda")
+    if wanted == "cuda":
+        raise InputError(f"{key}=cuda, but {problem}. Install a matching torch build or set {key}=cpu.")
+    return torch.device("cpu")
+
+
+def usable_cores() -> int:
+    """The cores that a scheduler or container lets this process use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return max(1, min(cores, int(quota) // int(period)))
+    except (OSError, ValueError):  # no cgroup, or its quota is "max"
+        return cores
+
+
+def check_memory(needed_bytes: float, what: str, remedy: str) -> None:
+    if needed_bytes > (total := psutil.virtual_memory().total):
+        raise InputError(
+            f"{what} would take {needed_bytes / 1e9:,.0f} GB of memory, and this machine has "
+            f"{total / 1e9:.0f} GB. {remedy}"
+        )
+
+
+@contextmanager
+def torch_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

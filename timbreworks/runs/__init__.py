@@ -1,0 +1,1 @@
+"""The run folder: the one record of a training run or a sweep."""

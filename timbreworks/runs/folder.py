@@ -1,0 +1,102 @@
+"""A run's folder: its record, its settings, and the rule for continuing it."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from timbreworks.errors import InputError, Stopped, TimbreworksError, describe
+from timbreworks.files import PathLike, write_json, write_text
+from timbreworks.runs.lock import check_ours_or_empty, sole_writer
+from timbreworks.runs.metrics_log import MetricsLog
+from timbreworks.runs.provenance import provenance
+from timbreworks.settings import Schema, changed_settings, to_yaml
+from timbreworks.text_files import read_versioned
+
+FORMAT_VERSION = 1
+
+
+class RunFolder:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self.record_file = self.path / "run.json"
+        self.config_file = self.path / "config.yaml"
+        self.model_file = self.path / "model.safetensors"
+        self.checkpoints = self.path / "checkpoints"
+        self.media = self.path / "media"
+        self.metrics = MetricsLog(self.path / "metrics.jsonl")
+
+    def record(self, kind: str | None = None) -> dict[str, Any]:
+        if not self.record_file.is_file():
+            raise InputError(f"{self.path} is not a run folder: it has no run.json. Check the path.")
+        record = read_versioned(self.record_file, FORMAT_VERSION)
+        if kind and record.get("kind") != kind:
+            raise InputError(f"{self.path} holds a {record.get('kind')} run. Name a {kind} run's folder.")
+        return record
+
+    def has_begun(self) -> bool:
+        return self.record()["status"] != "new"
+
+    def update(self, **fields: Any) -> None:
+        write_json(self.record_file, self.record() | fields | {"updated": _now()})
+
+    def check_settings(self, kind: str, config: Any) -> None:
+        """Refuse a folder that holds anything but this very run, or a shorter form of it."""
+        check_ours_or_empty(self.path, self.record_file.name)
+        if not self.record_file.exists() or self.record(kind)["status"] == "new":
+            return
+        stored = Schema(type(config)).resolve(config_file=self.config_file)
+        if changes := changed_settings(stored, config):
+            raise InputError(
+                f"{self.path} holds a run with other settings:\n  " + "\n  ".join(changes) + "\n"
+                "Give the old settings to continue it, or choose another run folder."
+            )
+
+    def check_data(self, fingerprint: str) -> None:
+        if self.has_begun() and self.record()["dataset_fingerprint"] != fingerprint:
+            raise InputError(
+                f"{self.path} holds a run on other data. Give the same data to continue it, or choose "
+                "another run folder."
+            )
+
+    @contextmanager
+    def claimed(self, kind: str, config: Any) -> Iterator[None]:
+        """Hold the lock. Until `running` is entered a new run has no settings, so a refusal binds nobody."""
+        self.check_settings(kind, config)
+        with sole_writer(self.path):
+            self.check_settings(kind, config)
+            if not self.record_file.exists():
+                record = {"format_version": FORMAT_VERSION, "kind": kind, "status": "new", "created": _now()}
+                write_json(self.record_file, record)
+            yield
+
+    @contextmanager
+    def running(self, config: Any, fingerprint: str, **details: Any) -> Iterator[None]:
+        """Record the start, and then how the block ended. Call it inside `claimed`."""
+        self.check_data(fingerprint)
+        write_text(self.config_file, to_yaml(config))
+        config_hash = hashlib.sha256(json.dumps(asdict(config), sort_keys=True).encode()).hexdigest()
+        self.update(
+            status="running",
+            error=None,
+            config_hash=config_hash,
+            dataset_fingerprint=fingerprint,
+            **details,
+            **provenance(),
+        )
+        try:
+            yield
+        except BaseException as error:
+            status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
+            with suppress(TimbreworksError):  # on a full disk, the first error is the one to show
+                self.update(status=status, error=describe(error))
+            raise
+        self.update(status="finished")
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

@@ -1,0 +1,108 @@
+"""One setting: its declaration, and what values it takes."""
+
+import copy
+import dataclasses
+import math
+import numbers
+import operator
+import os
+import re
+import types
+import typing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from timbreworks.errors import InputError, unknown_name
+
+# `grows` may rise to extend a run. `placement` says where it runs, and may change when it continues.
+Role = Literal["identity", "grows", "placement"]
+
+_TESTS = {"at_least": operator.ge, "above": operator.gt, "at_most": operator.le, "below": operator.lt}
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+_KINDS = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text"}
+
+
+def setting(default: Any, *, role: Role = "identity", path: bool = False, **bounds: float) -> Any:
+    """A dataclass field with bounds (`at_least`, `above`, `at_most`, `below`), which a list's items keep.
+
+    A `path` is taken relative to the file that gives it.
+    """
+    metadata = {"rules": {"role": role, "is_path": path, "bounds": bounds}}
+    if isinstance(default, list):
+        return dataclasses.field(default_factory=lambda: copy.copy(default), metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True)
+class Field:
+    key: str
+    kind: Any
+    optional: bool
+    role: Role = "identity"
+    is_path: bool = False
+    bounds: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def parse(self, value: Any, folder: Path) -> Any:
+        """The typed and checked value of text from a user, or of a Python object."""
+        if value is None:
+            if self.optional:
+                return None
+            raise InputError(f"{self.key} has no value. Give it one, or leave it out.")
+        container = typing.get_origin(self.kind)
+        if container is dict:
+            if not isinstance(value, dict):
+                raise InputError(f"{self.key} must be a block of 'key: value' lines.")
+            return value
+        if container is list:
+            (kind,) = typing.get_args(self.kind)
+            items = value.split(",") if isinstance(value, str) else value
+            items = items if isinstance(items, list | tuple) else [items]
+            return [self._scalar(item, kind, folder) for item in items]
+        return self._scalar(value, self.kind, folder)
+
+    def _scalar(self, value: Any, kind: Any, folder: Path) -> Any:
+        if typing.get_origin(kind) is Literal:
+            choices = typing.get_args(kind)
+            if (name := str(value).strip().lower()) not in choices:
+                raise unknown_name(self.key, str(value), choices)
+            return name
+        try:
+            typed = _convert(value, kind)
+        except (ValueError, KeyError, OverflowError):
+            shown = "a block or list" if isinstance(value, dict | list) else f"'{value}'"
+            raise InputError(f"{self.key} must be {_KINDS[kind]}, not {shown}.") from None
+        if not all(_TESTS[test](typed, bound) for test, bound in self.bounds.items()):
+            limits = " and ".join(f"{test.replace('_', ' ')} {bound}" for test, bound in self.bounds.items())
+            raise InputError(f"{self.key} is {value}, but must be {limits}.")
+        return str((folder / Path(typed).expanduser()).absolute()) if self.is_path else typed
+
+
+def fields_of(schema: Any, prefix: str = "") -> dict[str, Field]:
+    """Every setting of a nested dataclass, by dotted key."""
+    found: dict[str, Field] = {}
+    for field in dataclasses.fields(schema):
+        key, kind = prefix + field.name, field.type
+        if dataclasses.is_dataclass(kind):
+            found |= fields_of(kind, key + ".")
+            continue
+        optional = typing.get_origin(kind) in (types.UnionType, typing.Union)
+        kind = typing.get_args(kind)[0] if optional else kind
+        found[key] = Field(key, kind, optional, **field.metadata.get("rules", {}))
+    return found
+
+
+def _convert(value: Any, kind: type) -> Any:
+    if kind is bool:
+        return _TRUTH[str(value).strip().lower()]
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real | os.PathLike):
+        raise ValueError
+    if kind is str:
+        return str(value)
+    if kind is int and re.fullmatch(r"\s*[+-]?\d+\s*", str(value)):
+        return int(str(value))  # exact, also past float's 53 bits
+    number = float(str(value))
+    if not math.isfinite(number) or (kind is int and not number.is_integer()):
+        raise ValueError
+    return kind(number)

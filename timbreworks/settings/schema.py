@@ -1,0 +1,147 @@
+"""A job's settings: merging the layers into one typed config, and comparing two."""
+
+import dataclasses
+import difflib
+import re
+import typing
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Generic, TypeVar, cast
+
+import yaml
+from omegaconf import OmegaConf
+
+from timbreworks.errors import InputError, unknown_name
+from timbreworks.files import PathLike
+from timbreworks.settings.fields import Field, fields_of
+from timbreworks.settings.yaml_text import read_yaml
+
+Config = TypeVar("Config")
+
+
+class Schema(Generic[Config]):
+    """A config dataclass and the folder of its presets.
+
+    A section may define `check()` for rules that span several of its settings.
+    """
+
+    def __init__(self, config_type: type[Config], preset_folder: Path | None = None) -> None:
+        self.config_type = config_type
+        self.fields = fields_of(config_type)
+        files = sorted(preset_folder.glob("*.yaml")) if preset_folder else []
+        self.presets = {file.stem: file for file in files}
+
+    def resolve(
+        self,
+        preset: str | None = None,
+        config_file: PathLike | None = None,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> Config:
+        return self.combine(self.preset_file(preset), config_file, overrides)
+
+    def preset_file(self, name: str | None) -> Path | None:
+        if name is not None and name not in self.presets:
+            raise unknown_name("preset", name, self.presets)
+        return self.presets[name] if name else None
+
+    def combine(self, *layers: PathLike | Mapping[str, Any] | None) -> Config:
+        """The defaults, with each file or mapping laid over them in turn."""
+        merged = OmegaConf.structured(self.config_type)
+        for layer in layers:
+            for key, value in self.parse(layer or {}).items():
+                OmegaConf.update(merged, key, _literal(value), merge=False)
+        config = cast(Config, OmegaConf.to_object(merged))
+        _check_sections(config)
+        return config
+
+    def parse(self, layer: PathLike | Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
+        """Typed values by dotted key, from nested blocks, dotted keys or both."""
+        if isinstance(layer, Mapping):
+            return {field.key: _parse(field, value, folder) for field, value in self.entries(layer)}
+        content = read_yaml(Path(layer))
+        try:
+            return self.parse(content, Path(layer).parent)
+        except InputError as error:
+            raise InputError(f"{layer}: {error}") from None
+
+    def entries(self, layer: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[Field, Any]]:
+        """Each setting that a layer names, with the value as given."""
+        for name, value in layer.items():
+            key = prefix + re.sub(r"[-\s]+", "_", str(name).strip().lower())
+            members = [known for known in self.fields if known.startswith(key + ".")]
+            if key in self.fields:
+                yield self.fields[key], value
+            elif not members:
+                raise InputError(f"Unknown setting '{prefix}{name}'. Did you mean '{self._nearest(key)}'?")
+            elif isinstance(value, Mapping | None):
+                yield from self.entries(value or {}, key + ".")
+            else:
+                raise InputError(f"{key} is a group of settings. Name one of them, such as {members[0]}.")
+
+    def _nearest(self, key: str) -> str:
+        def likeness(known: str) -> float:
+            names = (known, known.rpartition(".")[2])
+            return max(difflib.SequenceMatcher(None, key, name).ratio() for name in names)
+
+        return max(self.fields, key=likeness)
+
+
+def _parse(field: Field, value: Any, folder: Path) -> Any:
+    item_type = next(iter(typing.get_args(field.kind)), None)
+    if not (isinstance(item_type, type) and dataclasses.is_dataclass(item_type)):
+        return field.parse(value, folder)
+    schema: Schema[Any] = Schema(item_type)
+    if not isinstance(value, list) or not all(isinstance(item, Mapping | item_type) for item in value):
+        raise InputError(f"{field.key} must be a list of blocks, each with {' and '.join(schema.fields)}.")
+    return [item_type(**schema.parse(item, folder)) if isinstance(item, Mapping) else item for item in value]
+
+
+def flatten(config: Any) -> dict[str, Any]:
+    """A config's values by dotted key."""
+    values: dict[str, Any] = {}
+    for field in dataclasses.fields(config):
+        value = getattr(config, field.name)
+        if dataclasses.is_dataclass(value):
+            values |= {f"{field.name}.{key}": inner for key, inner in flatten(value).items()}
+        else:
+            values[field.name] = value
+    return values
+
+
+def to_yaml(config: Any) -> str:
+    return yaml.safe_dump(dataclasses.asdict(config), sort_keys=False, allow_unicode=True)
+
+
+def changed_settings(stored: Any, wanted: Any) -> list[str]:
+    """The differences that make `wanted` another run than `stored`, one line each."""
+    before, fields = flatten(stored), fields_of(stored)
+    return [
+        f"{key}: {before[key]} -> {value}"
+        for key, value in flatten(wanted).items()
+        if value != before[key]
+        and fields[key].role != "placement"
+        and not (fields[key].role == "grows" and value > before[key])
+    ]
+
+
+def _literal(value: Any) -> Any:
+    """Escape OmegaConf's own syntax: `${oc.env:...}` would copy secrets into every record."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return dataclasses.replace(value, **_literal(vars(value)))
+    if isinstance(value, dict):
+        return {key: _literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    if re.fullmatch(r"\\*\?\?\?", value):
+        return "\\" + value
+    return re.sub(r"(\\*)\$\{", lambda found: found[1] * 2 + "\\${", value)
+
+
+def _check_sections(section: Any) -> None:
+    for field in dataclasses.fields(section):
+        if dataclasses.is_dataclass(inner := getattr(section, field.name)):
+            _check_sections(inner)
+    if hasattr(section, "check"):
+        section.check()

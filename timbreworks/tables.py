@@ -1,0 +1,113 @@
+"""CSV tables: read as spreadsheets save them, and written so that spreadsheets run nothing."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from timbreworks.errors import InputError
+from timbreworks.files import write_text
+from timbreworks.text_files import read_text
+
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN_ROWS = 30
+
+
+@dataclass(frozen=True)
+class Row:
+    """One row's cells, as text, under the names that the caller asked for."""
+
+    path: Path
+    line: int
+    cells: dict[str, str]
+
+    def __getitem__(self, column: str) -> str:
+        return self.cells.get(column, "")
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: {problem}")
+
+    def number(self, column: str) -> float:
+        """A plain number. A decimal comma is taken, unless it could as well mark thousands."""
+        text = self[column]
+        if not re.fullmatch(r"[+-]?\d+([.,]\d*)?", text) or re.fullmatch(r"[1-9]\d{0,2},(?!000)\d{3}", text):
+            raise self.error(f"{column} is '{text}'. Write a plain number, such as 2.")
+        return float(text.replace(",", "."))
+
+    def whole_number(self, column: str) -> int:
+        if not (value := self.number(column)).is_integer():
+            raise self.error(f"{column} is '{self[column]}'. Write a whole number.")
+        return int(value)
+
+
+def read_table(path: Path, columns: Mapping[str, Sequence[str]], required: Sequence[str]) -> Iterator[Row]:
+    """The rows under the header, wherever it stands and whatever the delimiter.
+
+    `columns` gives, for each name wanted, the other headings that mean the same.
+    """
+    text = read_text(path)
+    for delimiter in _DELIMITERS:
+        lines = _lines(path, text, delimiter)
+        for _, (_, header) in zip(range(_HEADER_WITHIN_ROWS), lines, strict=False):
+            places = _places(header, columns)
+            if all(name in places for name in required) and not _holds_other_delimiter(header):
+                return _rows(path, lines, header, places)
+    raise InputError(f"{path} has no header row with the columns {', '.join(required)}. Add one.")
+
+
+def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_inert, columns))
+    writer.writerows([_inert(row.get(column)) for column in columns] for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _inert(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")):
+        return "'" + value
+    return value
+
+
+def _lines(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                yield reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}. Look for an unclosed quote.") from None
+
+
+def _heading(cell: str) -> str:
+    return re.sub(r"[\W_]+", "", cell.casefold())
+
+
+def _places(header: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    headings = [_heading(cell) for cell in header]
+    places = {}
+    for name, synonyms in columns.items():
+        found = [headings.index(h) for h in map(_heading, (name, *synonyms)) if h in headings]
+        if found:
+            places[name] = found[0]
+    return places
+
+
+def _holds_other_delimiter(header: list[str]) -> bool:
+    return len(header) == 1 and any(delimiter in header[0] for delimiter in _DELIMITERS)
+
+
+def _rows(
+    path: Path, lines: Iterator[tuple[int, list[str]]], header: list[str], places: dict[str, int]
+) -> Iterator[Row]:
+    for line, cells in lines:
+        if cells == header:  # tables that were joined end to end
+            continue
+        row = Row(path, line, {name: cells[at] for name, at in places.items() if at < len(cells)})
+        if any(cells[len(header) :]):
+            raise row.error("it has more cells than the header. Quote any cell that holds the delimiter.")
+        yield row
