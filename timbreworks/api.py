@@ -1,0 +1,78 @@
+"""The public functions. Audio is a path, an array with `sample_rate=`, or a pair `(array, rate)`.
+
+Keywords that are not listed are settings: `seed=1`, `optim={"steps": 50}` or `**{"optim.steps": 50}`.
+"""
+
+import numbers
+from pathlib import Path
+from typing import Any
+
+from timbreworks.audio.read import AudioSource, read_clip, read_clips
+from timbreworks.files import PathLike
+from timbreworks.metrics.scores import MIN_SECONDS, Judge, Scores
+from timbreworks.trained.classifier import Classifier
+from timbreworks.transfer.config import TEXTURE, TRANSFER
+from timbreworks.transfer.jobs import Result, run_texture, run_transfer
+
+
+def transfer(
+    content: AudioSource,
+    style: AudioSource | list[AudioSource],
+    output: PathLike | None = None,
+    *,
+    sample_rate: int | None = None,
+    preset: str | None = None,
+    config: PathLike | None = None,
+    plot: PathLike | None = None,
+    **settings: Any,
+) -> Result:
+    """Give the content the timbre of a style, or of a list of styles, and write it if `output` is given."""
+    resolved = TRANSFER.resolve(preset, config, settings)
+    return run_transfer(resolved, content, _several(style), _path(output), _path(plot), sample_rate)
+
+
+def texture(
+    source: AudioSource | list[AudioSource],
+    output: PathLike | None = None,
+    *,
+    seconds: float,
+    sample_rate: int | None = None,
+    preset: str | None = None,
+    config: PathLike | None = None,
+    plot: PathLike | None = None,
+    **settings: Any,
+) -> Result:
+    """Make new sound of any length with the texture of a source, or of a list of sources."""
+    resolved = TEXTURE.resolve(preset, config, settings)
+    return run_texture(resolved, _several(source), seconds, _path(output), _path(plot), sample_rate)
+
+
+def score(
+    result: AudioSource,
+    content: AudioSource,
+    style: AudioSource | list[AudioSource],
+    *,
+    sample_rate: int | None = None,
+) -> Scores:
+    """Judge any audio against a content and a style. The scores do not move with level."""
+    if isinstance(result, Result):
+        result = (result.samples, result.sample_rate)
+    judged = read_clip(result, sample_rate, name="The result", min_seconds=MIN_SECONDS)
+    original = read_clip(content, sample_rate, name="The content", min_seconds=MIN_SECONDS)
+    return Judge(original, read_clips(_several(style), sample_rate, "style", min_seconds=MIN_SECONDS))(judged)
+
+
+def load(run: PathLike, *, device: str = "auto") -> Classifier:
+    """The trained model of a run folder, or of a model.safetensors on its own."""
+    return Classifier.load(Path(run), device)
+
+
+def _several(source: Any) -> list[AudioSource]:
+    """A list or tuple is several sounds, unless it ends in a number: then it is samples, or has a rate."""
+    if isinstance(source, list | tuple) and not (source and isinstance(source[-1], numbers.Number)):
+        return list(source)
+    return [source]
+
+
+def _path(path: PathLike | None) -> Path | None:
+    return None if path is None else Path(path)

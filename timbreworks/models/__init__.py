@@ -1,0 +1,1 @@
+"""Plain `nn.Module`s. They know nothing of Lightning, settings files or run folders."""

@@ -1,0 +1,1 @@
+"""Trained models in use. They load from a run folder with no Lightning and no pickle."""

@@ -1,0 +1,38 @@
+"""A trained classifier."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from timbreworks.audio.read import AudioSource, read_clip
+from timbreworks.hardware import choose_device
+from timbreworks.models.sound_classifier import ModelConfig, SoundClassifier
+from timbreworks.runs.model_file import read_description, read_weights
+from timbreworks.settings import Schema
+
+KIND = "classifier"
+
+
+class Classifier:
+    """What `timbreworks.load` gives for a classifier run. `model` is a plain `nn.Module`."""
+
+    def __init__(self, model: SoundClassifier, classes: list[str]) -> None:
+        self.model, self.classes = model, classes
+
+    @classmethod
+    def load(cls, run: Path, device: str = "auto") -> Self:
+        config, classes = describe_classifier(run)
+        model = SoundClassifier(config, len(classes))
+        model.load_state_dict(read_weights(run))
+        return cls(model.to(choose_device(device)).eval(), classes)
+
+    def classify(self, audio: AudioSource, sample_rate: int | None = None) -> dict[str, float]:
+        """Each class's probability for a path or an array, the likeliest first."""
+        spectrogram = self.model.config.spectrogram
+        clip = read_clip(audio, sample_rate, min_seconds=spectrogram.n_fft / spectrogram.sample_rate)
+        probabilities = self.model.probabilities(clip.at_rate(spectrogram.sample_rate)).tolist()
+        return dict(sorted(zip(self.classes, probabilities, strict=True), key=lambda pair: -pair[1]))
+
+
+def describe_classifier(run: Path) -> tuple[ModelConfig, list[str]]:
+    description: dict[str, Any] = read_description(run, KIND)
+    return Schema(ModelConfig).resolve(overrides=description["model"]), description["classes"]

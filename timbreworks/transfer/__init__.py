@@ -1,0 +1,1 @@
+"""Optimisation transfer: one engine of representation, extractor, loss, start, optimiser and phase."""

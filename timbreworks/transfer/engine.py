@@ -1,0 +1,147 @@
+"""The engine: it puts a representation, an extractor, a start and a phase together for one job."""
+
+from collections.abc import Sequence
+
+import torch
+
+from timbreworks.audio.clip import Clip
+from timbreworks.audio.phase import griffin_lim
+from timbreworks.audio.read import check_duration
+from timbreworks.errors import InputError
+from timbreworks.hardware import choose_device
+from timbreworks.transfer import stretches
+from timbreworks.transfer.config import TextureConfig, TransferConfig
+from timbreworks.transfer.extractors import extractor_class
+from timbreworks.transfer.loss import Content, Listener, Style
+from timbreworks.transfer.matching import FrameMatcher
+from timbreworks.transfer.phase_starts import content_phase, random_phase, spsi_phase
+from timbreworks.transfer.representation import WORKING_RMS, Representation
+from timbreworks.transfer.synthesis import Optimised, Stretch, optimise_stretches
+
+_NOISE_RMS = 0.3 * WORKING_RMS
+_START_PHASE_ITERATIONS = 16
+
+
+class Engine:
+    """Building it checks the settings against the clips. `transfer` and `texture` do the long work.
+
+    Both give a clip at the working rate and about the working level, and the course of the optimisation.
+    """
+
+    def __init__(
+        self, config: TextureConfig, styles: Sequence[Clip], seconds: float, content: Clip | None = None
+    ) -> None:
+        self._config, self._device = config, choose_device(config.device)
+        self._styles, self._shares = _blend(styles, config.loss.blend)
+        kind = extractor_class(config.extractor.name)
+        self._representation = Representation(kind.representation(config.extractor, config.representation))
+        self._rate, self._stft = self._representation.config.sample_rate, self._representation.stft
+        self._samples = max(1, round(seconds * self._rate))
+        self._frames = self._stft.frames(self._samples)
+        self._longest = max(2, self._frames_in(config.stretch.seconds))
+        length = stretches.stretch_length(self._frames, self._longest, self._overlap(self._longest))
+
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(config.seed)
+            extractor = kind(config.extractor, self._representation.heard.rows, length)
+        self._random = torch.Generator().manual_seed(config.seed + 1)
+        length = extractor.fixed_frames or length
+        self._spans = stretches.spans(self._frames, length, self._overlap(length))
+
+        needed_samples = max(extractor.min_frames * self._stft.hop_samples, self._stft.n_fft)
+        needed = max(extractor.min_seconds, needed_samples / self._rate)
+        for clip in [*([content] if content else []), *self._styles]:
+            check_duration(clip, needed)
+        # A clip just longer than a stretch is cut in two.
+        for name, value, least in (
+            ("seconds", seconds, needed),
+            ("stretch.seconds", config.stretch.seconds, 2 * needed),
+        ):
+            if value < least:
+                raise InputError(f"{name} is {value:g}, and this extractor needs {least:.3g}. Raise it.")
+        self._listener = Listener(
+            self._representation.to(self._device),
+            extractor.to(self._device).eval().requires_grad_(False),
+            config.loss.style_layers,
+            getattr(config.loss, "content_layers", None),
+        )
+
+    def transfer(self, content: Clip, config: TransferConfig) -> tuple[Clip, Optimised]:
+        wave, level = self._representation.wave(content), None
+        if len(self._spans) > 1:
+            level = stretches.slow_level(wave, self._stft.hop_samples, self._longest)
+            wave = stretches.levelled(wave, level)
+        wave, styles = wave.to(self._device), self._style_waves()
+        matched = config.start == "matched"
+        matcher = FrameMatcher(self._stft, self._rate, wave, styles, self._shares) if matched else None
+
+        def stretch(first: int, last: int) -> tuple[torch.Tensor, Content]:
+            state = self._representation.encode(wave, first, last)
+            if matcher is None:
+                start = state if config.start == "content" else self._noise(last - first)
+                return start, Content(state, state, config.content_weight)
+            start = self._state_of(matcher.magnitudes(first, last, config.strength), wave, first)
+            # The start has the content's timing and pitch without its timbre, so it is the better anchor.
+            return start, Content(state, start, config.content_weight)
+
+        clip, optimised = self._synthesise(styles, stretch, wave)
+        if level is not None:
+            clip.samples[: len(level)] *= level.numpy()[: self._samples]
+        return clip, optimised
+
+    def texture(self) -> tuple[Clip, Optimised]:
+        return self._synthesise(
+            self._style_waves(), lambda first, last: (self._noise(last - first), None), None
+        )
+
+    def _synthesise(
+        self, styles: Sequence[torch.Tensor], stretch: Stretch, content: torch.Tensor | None
+    ) -> tuple[Clip, Optimised]:
+        style = Style(self._listener, styles, self._shares, self._longest)
+        optimised = optimise_stretches(
+            self._config, self._listener, style, self._spans, self._frames, stretch
+        )
+        canvas, phase = optimised.canvas, self._config.phase
+        if self._representation.is_waveform:
+            return Clip(canvas[0, : self._samples].cpu().numpy(), self._rate), optimised
+        if phase.start == "spsi":
+            start = spsi_phase(self._stft, canvas)
+        elif phase.start == "content" and content is not None:
+            start = content_phase(self._stft, content, self._random)
+        else:
+            start = random_phase(self._stft, self._random, self._device)
+        wave = griffin_lim(canvas, self._stft, self._samples, start, phase.iterations)
+        return Clip(wave.cpu().numpy(), self._rate), optimised
+
+    def _state_of(self, magnitudes: torch.Tensor, content: torch.Tensor, first: int) -> torch.Tensor:
+        if not self._representation.is_waveform:
+            return self._representation.moved.from_magnitude(magnitudes)
+        phase = content_phase(self._stft, content, self._random)
+        samples = magnitudes.shape[1] * self._stft.hop_samples
+        wave = griffin_lim(
+            magnitudes, self._stft, samples, lambda a, b: phase(first + a, first + b), _START_PHASE_ITERATIONS
+        )
+        return wave[None]
+
+    def _noise(self, frames: int) -> torch.Tensor:
+        noise = torch.randn(frames * self._stft.hop_samples, generator=self._random)
+        return self._representation.encode(_NOISE_RMS * noise.to(self._device), 0, frames)
+
+    def _style_waves(self) -> list[torch.Tensor]:
+        return [self._representation.wave(style).to(self._device) for style in self._styles]
+
+    def _frames_in(self, seconds: float) -> int:
+        return round(seconds * self._rate / self._stft.hop_samples)
+
+    def _overlap(self, length: int) -> int:
+        return min(max(self._frames_in(self._config.stretch.overlap_seconds), 1), length // 2)
+
+
+def _blend(styles: Sequence[Clip], weights: Sequence[float] | None) -> tuple[list[Clip], list[float]]:
+    weights = weights or [1.0] * len(styles)
+    if len(weights) != len(styles):
+        raise InputError(
+            f"loss.blend has {len(weights)} weights for {len(styles)} styles. Give one for each."
+        )
+    used = [(style, weight / sum(weights)) for style, weight in zip(styles, weights, strict=True) if weight]
+    return [style for style, _ in used], [share for _, share in used]

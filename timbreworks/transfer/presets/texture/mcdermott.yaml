@@ -1,0 +1,3 @@
+# McDermott and Simoncelli (2011): noise, given the source's auditory statistics.
+extractor: {name: mcdermott}
+optim: {steps: 300, patience: 10}

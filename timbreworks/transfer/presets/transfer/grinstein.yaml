@@ -1,0 +1,7 @@
+# Grinstein and others (2018), wide random layer: from the content, with a style loss only.
+representation: {gain: 1}
+extractor: {name: shallow, filters: 4096}
+start: content
+loss: {content_weight: 0}
+optim: {steps: 300, patience: 10}
+phase: {iterations: 100}

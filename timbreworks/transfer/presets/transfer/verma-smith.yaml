@@ -1,0 +1,9 @@
+# Verma and Smith (2018): a six-layer net and both envelope losses, from noise.
+# The paper trains the net: set extractor.weights to a run of `train classifier --preset verma-smith`.
+representation: {sample_rate: 16000, n_fft: 512, window_samples: 480, hop_samples: 160, gain: 1}
+extractor: {name: six_layer, filters: 96}
+start: noise
+stretch: {seconds: 2.57}
+loss: {content_weight: 0.3, time_envelope_weight: 1, frequency_envelope_weight: 1}
+optim: {name: adam, steps: 300, patience: 20}
+phase: {start: random, iterations: 100}
