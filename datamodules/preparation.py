@@ -1,0 +1,201 @@
+"""Turning a corpus into a dataset, a shard at a time, so that a killed job goes on where it was."""
+
+import functools
+import hashlib
+import json
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from datamodules import remote
+from datamodules.corpora import Corpus, nothing_usable, read_corpus
+from datamodules.corpora.entries import Entry, Skipped
+from datamodules.dataset import DESCRIPTION_FILE, FORMAT_VERSION, INDEX_FILE, Dataset, is_dataset
+from datamodules.ordered import ordered_map
+from datamodules.shards import Sample, load_sample, write_shard
+from datamodules.splits import assign_splits
+from timbreworks.audio.byte_range import ByteRange
+from timbreworks.audio.read import MAX_SECONDS
+from timbreworks.errors import InputError
+from timbreworks.files import PathLike, whole_file, write_json
+from timbreworks.hardware import usable_cores
+from timbreworks.progress import Progress, log
+from timbreworks.runs.lock import check_ours_or_empty, sole_writer
+from timbreworks.settings import Schema, setting
+from timbreworks.text_files import read_json, read_versioned
+
+_PLAN_FILE = "preparing.json"
+_ACCOUNTS = ".accounts"
+_SKIPS_SHOWN = 50
+
+
+@dataclass
+class PrepareConfig:
+    seed: int = setting(0, at_least=0)
+    sample_rate: int | None = setting(None, at_least=4000, at_most=192_000)
+    validation_share: float = setting(0.1, at_least=0, below=0.5)
+    test_share: float = setting(0.1, at_least=0, below=0.5)
+    shard_mb: float = setting(64.0, above=0, at_most=4096)
+    max_seconds: float = setting(MAX_SECONDS, above=0, at_most=20_000)
+    workers: int | None = setting(None, at_least=0, at_most=256)
+
+
+PREPARE = Schema(PrepareConfig)
+
+
+def prepare(
+    source: PathLike,
+    output: PathLike,
+    *,
+    layout: str | None = None,
+    config: PathLike | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Write a corpus as WebDataset shards with an index. Returns the content of its dataset.json."""
+    return prepare_with(PREPARE.resolve(None, config, settings), str(source), Path(output), layout)
+
+
+def check_source(location: str) -> None:
+    if not _names_scattered_shards(location) and not Path(location).exists():
+        raise InputError(f"{location} does not exist. Check the path.")
+
+
+def dataset_from(location: str, folder: Path, replaceable: bool = False) -> Dataset:
+    """The dataset at `location`, or else the corpus there, prepared into `folder`."""
+    if not is_dataset(location):
+        prepare_with(PrepareConfig(), location, folder, None, replaceable)
+        location = str(folder)
+    dataset = Dataset(location)
+    dataset.check_sizes()
+    return dataset
+
+
+def prepare_with(
+    config: PrepareConfig, source: str, output: Path, layout: str | None, replaceable: bool = False
+) -> dict[str, Any]:
+    """A finished dataset of other files is refused, unless it is `replaceable`: nothing depends on it yet."""
+    check_source(source)
+    check_ours_or_empty(output, _PLAN_FILE, INDEX_FILE)
+    corpus = read_corpus(_local_corpus(source), layout)
+    assign_splits(corpus.entries, config.validation_share, config.test_share, config.seed)
+    plan = _plan(corpus, config)
+    with sole_writer(output):
+        finished = output / DESCRIPTION_FILE
+        description = read_versioned(finished, FORMAT_VERSION) if finished.exists() else {}
+        if description.get("plan") == plan:
+            Dataset(str(output)).check_sizes()
+            log.info("%s is already prepared.", output)
+        elif description and not replaceable:
+            raise InputError(
+                f"{output} was prepared from other data or settings, and runs may depend on it. "
+                "Give the same data, or choose another folder."
+            )
+        else:
+            finished.unlink(missing_ok=True)
+            _write_shards(corpus, config, output, plan)
+            description = _write_index(corpus, source, output, plan)
+        shutil.rmtree(output / _ACCOUNTS, ignore_errors=True)
+        (output / _PLAN_FILE).unlink(missing_ok=True)
+    for skipped in description["skipped"][:_SKIPS_SHOWN]:
+        log.warning("Skipped %s: it %s.", skipped["file"], skipped["reason"])
+    if (more := len(description["skipped"]) - _SKIPS_SHOWN) > 0:
+        log.warning("%d more skipped files are listed in %s.", more, output / DESCRIPTION_FILE)
+    return description
+
+
+def _names_scattered_shards(source: str) -> bool:
+    return remote.is_url(source) or (not Path(source).exists() and bool(set(source) & set("{*")))
+
+
+def _local_corpus(source: str) -> Path:
+    if _names_scattered_shards(source):
+        return remote.gather_shards(source)
+    if (Path(source) / _PLAN_FILE).exists():
+        raise InputError(f"{source} is only partly prepared. Give its `data prepare` command again.")
+    return Path(source)
+
+
+def _plan(corpus: Corpus, config: PrepareConfig) -> str:
+    """Stands for the corpus and settings. It leaves out places and times, so a copied corpus is the same."""
+    digest = hashlib.sha256(repr(replace(config, workers=None)).encode())
+    for entry in corpus.entries:
+        digest.update(ascii((replace(entry, path=""), _probe(entry))).encode())
+    return digest.hexdigest()
+
+
+def _probe(entry: Entry) -> tuple[int, int] | None:
+    try:
+        if Path(entry.path).is_file():
+            with ByteRange(Path(entry.path), *(entry.member or ())) as file:
+                return file.size, zlib.crc32(file.at(0, 4096) + file.at(file.size // 2, 4096))
+    except OSError:
+        pass  # decoding will list it with its reason
+    return None
+
+
+def _write_shards(corpus: Corpus, config: PrepareConfig, output: Path, plan: str) -> None:
+    if not (output / _PLAN_FILE).exists() or read_json(output / _PLAN_FILE)["plan"] != plan:
+        shutil.rmtree(output / _ACCOUNTS, ignore_errors=True)
+        for stale in output.glob("shard-*.tar"):
+            stale.unlink()
+        write_json(output / _PLAN_FILE, {"format_version": FORMAT_VERSION, "plan": plan})
+    finished = [account["next"] for account in _accounts(output)]
+    shard, done = len(finished), max(finished, default=0)
+    load = functools.partial(load_sample, sample_rate=config.sample_rate, max_seconds=config.max_seconds)
+    workers = min(usable_cores(), 16) if config.workers is None else config.workers
+    with (
+        Progress(f"Preparing ({corpus.layout})", len(corpus.entries), done) as progress,
+        closing(ordered_map(load, corpus.entries[done:], workers)) as loaded,
+    ):
+        results = _counted(loaded, done, progress)
+        while done < len(corpus.entries):
+            account = write_shard(output / f"shard-{shard:06d}.tar", results, config.shard_mb * 1e6)
+            write_json(output / _ACCOUNTS / f"{shard:06d}.json", account)
+            shard, done = shard + 1, account["next"]
+
+
+def _counted(
+    results: Iterator[Sample | Skipped], first: int, progress: Progress
+) -> Iterator[tuple[int, Sample | Skipped]]:
+    for numbered in enumerate(results, first):
+        progress.advance()
+        yield numbered
+
+
+def _accounts(output: Path) -> Iterator[dict[str, Any]]:
+    return map(read_json, sorted((output / _ACCOUNTS).glob("*.json")))
+
+
+def _write_index(corpus: Corpus, source: str, output: Path, plan: str) -> dict[str, Any]:
+    shards, labels, skipped = [], set(), list(corpus.skipped)
+    fingerprint = hashlib.sha256()
+    with whole_file(output / INDEX_FILE) as index:
+        for account in _accounts(output):
+            skipped += [Skipped(**row) for row in account["skipped"]]
+            if account["items"]:
+                shards.append(account["shard"])
+            else:
+                (output / account["shard"]["name"]).unlink(missing_ok=True)
+            for item in account["items"]:
+                index.write(json.dumps(item).encode() + b"\n")
+                labels.add(item["label"])
+                heard = [item[name] for name in ("crc32", "frames", "sample_rate", "label", "split", "fold")]
+                fingerprint.update(json.dumps(heard).encode())
+        if not shards:
+            raise nothing_usable(source, skipped)
+    description = {
+        "format_version": FORMAT_VERSION,
+        "layout": corpus.layout,
+        "items": sum(shard["items"] for shard in shards),
+        "classes": sorted(labels - {None}),
+        "fingerprint": fingerprint.hexdigest(),
+        "plan": plan,
+        "shards": shards,
+        "skipped": [asdict(row) for row in skipped],
+    }
+    write_json(output / DESCRIPTION_FILE, description)
+    return description
