@@ -1,0 +1,69 @@
+"""Where this node's ranks stand in a job, and how they find the others."""
+
+import os
+import socket
+from dataclasses import dataclass
+
+import psutil
+import torch
+
+from lightning_modules.config import TrainerConfig
+from timbreworks.errors import InputError
+from timbreworks.hardware import choose_device, usable_cores
+
+
+@dataclass(frozen=True)
+class Layout:
+    device_type: str
+    devices: int
+    nodes: int
+    node_rank: int
+
+    @classmethod
+    def of(cls, config: TrainerConfig) -> "Layout":
+        device_type = choose_device(config.accelerator, "trainer.accelerator").type
+        if device_type == "cuda" and config.devices > (present := torch.cuda.device_count()):
+            raise InputError(
+                f"trainer.devices={config.devices}, but this machine has {present} GPUs. Lower it, or set "
+                "trainer.accelerator=cpu."
+            )
+        if config.nodes == 1:
+            return cls(device_type, config.devices, 1, 0)
+        rank, port = os.environ.get("NODE_RANK", ""), os.environ.get("MASTER_PORT", "")
+        if not (
+            rank.isdecimal()
+            and int(rank) < config.nodes
+            and port.isdecimal()
+            and os.environ.get("MASTER_ADDR")
+        ):
+            raise InputError(
+                f"trainer.nodes={config.nodes} needs the same command on each node, with NODE_RANK (0 to "
+                f"{config.nodes - 1}), MASTER_ADDR (node 0's address) and MASTER_PORT set. Set them."
+            )
+        return cls(device_type, config.devices, config.nodes, int(rank))
+
+    @property
+    def ranks(self) -> int:
+        return self.devices * self.nodes
+
+    def environment(self, local_rank: int) -> dict[str, str]:
+        """The variables that torchrun would set, and ours for threads and sockets."""
+        threads = str(max(1, usable_cores() // self.devices))
+        defaults = {"OMP_NUM_THREADS": threads, "TORCH_CPP_LOG_LEVEL": "ERROR"}
+        if self.nodes == 1:
+            defaults |= dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), _loopback_interface())
+        place = {
+            "RANK": self.node_rank * self.devices + local_rank,
+            "LOCAL_RANK": local_rank,
+            "GROUP_RANK": self.node_rank,
+            "WORLD_SIZE": self.ranks,
+            "LOCAL_WORLD_SIZE": self.devices,
+        }
+        return defaults | dict(os.environ) | {name: str(value) for name, value in place.items()}
+
+
+def _loopback_interface() -> str:
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(address.family == socket.AF_INET and address.address == "127.0.0.1" for address in addresses):
+            return name
+    return "lo"

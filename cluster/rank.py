@@ -1,0 +1,70 @@
+"""The process of one rank. `cluster.launcher` starts it."""
+
+import logging
+import os
+import sys
+import time
+import traceback
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from cluster.children import receive_order
+from cluster.launcher import RankOrder
+from cluster.preemption import StopRequest
+from lightning_modules.collectives import gathered
+from timbreworks.errors import TimbreworksError, describe
+from timbreworks.files import write_json
+from timbreworks.progress import show_progress
+from timbreworks.runs.folder import RunFolder
+
+
+def main() -> int:
+    order, rank = RankOrder(**receive_order()), int(os.environ["RANK"])
+    stop = StopRequest()
+    stop.listen()
+    show_progress(order.log_level if rank == 0 else logging.ERROR)
+    try:
+        from cluster.fitting import fit
+
+        _join(order, rank)
+        fit(RunFolder(order.run_dir), gathered(order.dataset)[0], order.device_type, stop)
+        dist.barrier()  # so that no node reports success before the model is written
+    except Exception as error:
+        _report(error, rank, Path(order.scratch))
+        return 1
+    return 0
+
+
+def _join(order: RankOrder, rank: int) -> None:
+    ranks = int(os.environ["WORLD_SIZE"])
+    if order.device_type == "cuda":
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    # On one node the ranks meet in a file: there is no port to clash over, and none open to the network.
+    one_node = ranks == int(os.environ["LOCAL_WORLD_SIZE"])
+    dist.init_process_group(
+        "nccl" if order.device_type == "cuda" else "gloo",
+        store=dist.FileStore(f"{order.scratch}/meeting", ranks) if one_node else None,
+        rank=rank,
+        world_size=ranks,
+        timeout=timedelta(seconds=order.timeout_seconds),
+    )
+
+
+def _report(error: Exception, rank: int, scratch: Path) -> None:
+    is_ours = isinstance(error, TimbreworksError)
+    lost_another = isinstance(error, dist.DistError) or "gloo" in str(error)
+    if not is_ours and not lost_another:
+        traceback.print_exc()
+    what = "lost touch with another rank" if lost_another else "failed"
+    message = describe(error) if is_ours else f"Rank {rank} {what}: {describe(error).splitlines()[0]}"
+    report = {"rank": rank, "time": time.time(), "is_ours": is_ours, "message": message}
+    write_json(scratch / f"error-{rank}.json", report | {"exit_code": getattr(error, "exit_code", 1)})
+
+
+if __name__ == "__main__":
+    code = main()
+    sys.stderr.flush()
+    os._exit(code)  # an orderly shutdown of the process group waits for ranks that may be gone

@@ -1,0 +1,94 @@
+"""A training job from the user's side: check, claim the run folder, prepare the data, start the ranks."""
+
+from pathlib import Path
+from typing import Any
+
+from cluster.launcher import run_ranks
+from cluster.layout import Layout
+from cluster.preemption import StopRequest
+from datamodules.dataset import Dataset
+from datamodules.preparation import check_source, dataset_from
+from lightning_modules.checkpoints import latest_sound_step
+from lightning_modules.config import TrainingConfig
+from lightning_modules.tasks import task_named
+from timbreworks.files import PathLike, remove_partial_files
+from timbreworks.progress import log
+from timbreworks.runs.folder import RunFolder
+
+
+def train(
+    kind: str,
+    data: PathLike,
+    run_dir: PathLike,
+    *,
+    preset: str | None = None,
+    config: PathLike | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Train a model, or continue its run. `data` is a dataset, a corpus or an fsspec URL."""
+    return train_with(
+        kind, task_named(kind).schema.resolve(preset, config, settings), str(data), RunFolder(run_dir)
+    )
+
+
+def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> dict[str, Any]:
+    layout, trainer = Layout.of(config.trainer), config.trainer
+    check_source(data)
+    if layout.node_rank > 0:  # node 0 holds the lock and does all the writing
+        run.check_settings(kind, config)
+        if not _is_finished(run, config):
+            run_ranks(layout, run.path, None, trainer.timeout_seconds, log.getEffectiveLevel())
+        return {"run_dir": str(run.path), "status": "finished", "node_rank": layout.node_rank}
+
+    with run.claimed(kind, config):
+        dataset = dataset_from(data, run.path / "dataset", replaceable=not run.has_begun())
+        run.check_data(dataset.fingerprint)
+        if _is_finished(run, config):
+            log.info("%s is already finished.", run.path)
+            return _report(run)
+        remove_partial_files(run.checkpoints)
+        step = latest_sound_step(run.checkpoints)
+        task_named(kind).check(config, dataset, step == 0)
+        if step:
+            log.info("Continuing %s from step %d.", run.path, step)
+        with run.running(
+            config, dataset.fingerprint, dataset=_place_of(dataset, run), world_size=layout.ranks
+        ):
+            if layout.ranks > 1:
+                run_ranks(
+                    layout, run.path, dataset.location, trainer.timeout_seconds, log.getEffectiveLevel()
+                )
+            else:
+                _fit_here(run, dataset, layout)
+    return _report(run)
+
+
+def _fit_here(run: RunFolder, dataset: Dataset, layout: Layout) -> None:
+    stop = StopRequest()
+    with stop.listening():
+        from cluster.fitting import fit  # Lightning takes seconds to load, and a launcher never needs it
+
+        fit(run, dataset.location, layout.device_type, stop)
+
+
+def _is_finished(run: RunFolder, config: TrainingConfig) -> bool:
+    if not run.model_file.exists() or (record := run.record())["status"] != "finished":
+        return False
+    return record["result"]["stopped_early"] or record["result"]["step"] >= config.trainer.max_steps
+
+
+def _place_of(dataset: Dataset, run: RunFolder) -> str:
+    """Relative where the data is inside the run, so that the folder can be moved."""
+    if "://" in dataset.location:
+        return dataset.name
+    path, root = Path(dataset.location), run.path.absolute()
+    return str(path.relative_to(root) if path.is_relative_to(root) else path)
+
+
+def _report(run: RunFolder) -> dict[str, Any]:
+    record = run.record()
+    latest: dict[str, Any] = {}
+    for row in run.metrics.rows():
+        latest |= row
+    metrics = {name: value for name, value in latest.items() if name == "loss" or name.startswith("val_")}
+    return {"run_dir": str(run.path), "status": record["status"], **record["result"], **metrics}

@@ -1,0 +1,120 @@
+"""A trained classifier's accuracy on clips that it was not trained on."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from datamodules.dataset import Dataset, Item, is_dataset
+from datamodules.preparation import dataset_from
+from lightning_modules.classifier.task import CLASSIFIER, labelled_parts
+from timbreworks.audio.clip import resample
+from timbreworks.errors import InputError
+from timbreworks.files import check_writable_folder
+from timbreworks.plots import check_picture_output, draw_confusion
+from timbreworks.progress import Progress, log
+from timbreworks.runs.folder import RunFolder
+from timbreworks.trained.classifier import KIND, Classifier
+
+
+def evaluate(run: RunFolder, data: str | None = None, plot: Path | None = None) -> dict[str, Any]:
+    """On the run's own data this takes its held-out clips. On other data it takes every labelled clip."""
+    record = run.record(KIND)
+    classifier = Classifier.load(run.path)
+    picture = _picture_path(run, plot)
+    with tempfile.TemporaryDirectory(prefix="timbreworks-") as scratch:
+        dataset = dataset_from(data or _own_data(run, record), Path(scratch))
+        if dataset.fingerprint == record["dataset_fingerprint"]:
+            split, items = _held_out(run, dataset)
+        elif data is None:
+            raise InputError(
+                f"{dataset.name} has changed since {run.path} was trained. Name the data with --data."
+            )
+        else:
+            split, items = "all", _of_known_classes(dataset, classifier.classes)
+        counts = _confusion(classifier, dataset, items)
+    report = summarise(classifier.classes, counts) | {"split": split, "picture": picture and str(picture)}
+    if picture:
+        draw_confusion(picture, classifier.classes, counts, f"{report['accuracy']:.1%} of {len(items)} clips")
+    return report
+
+
+def summarise(classes: Sequence[str], counts: np.ndarray) -> dict[str, Any]:
+    """`counts` is (true class, predicted class). A figure with nothing to count is None."""
+
+    def ratio(part: int, whole: int) -> float | None:
+        return round(float(part / whole), 4) if whole else None
+
+    per_class = {
+        name: {
+            "items": int(true),
+            "precision": ratio(right, predicted),
+            "recall": ratio(right, true),
+            "f1": ratio(2 * right, true + predicted),
+        }
+        for name, right, true, predicted in zip(
+            classes, counts.diagonal(), counts.sum(1), counts.sum(0), strict=True
+        )
+    }
+    items = int(counts.sum())
+    return {
+        "accuracy": ratio(counts.trace(), items),
+        "items": items,
+        "per_class": per_class,
+        "confusion": counts.tolist(),
+    }
+
+
+def _confusion(classifier: Classifier, dataset: Dataset, items: Sequence[Item]) -> np.ndarray:
+    rate, classes = classifier.model.config.spectrogram.sample_rate, classifier.classes
+    counts = np.zeros((len(classes), len(classes)), dtype=int)
+    with Progress("Evaluating", len(items)) as progress:
+        for item in items:
+            probabilities = classifier.model.probabilities(
+                resample(dataset.samples(item), item.sample_rate, rate)
+            )
+            counts[classes.index(str(item.label)), int(probabilities.argmax())] += 1
+            progress.advance()
+    return counts
+
+
+def _picture_path(run: RunFolder, plot: Path | None) -> Path | None:
+    if plot:
+        check_picture_output(plot)
+        return plot
+    try:
+        check_writable_folder(run.media)
+    except InputError:
+        log.warning("%s is read-only, so no picture is drawn. Name a file for it with --plot.", run.path)
+        return None
+    return run.media / "confusion.png"
+
+
+def _own_data(run: RunFolder, record: dict[str, Any]) -> str:
+    location = record["dataset"] if "://" in record["dataset"] else str(run.path / record["dataset"])
+    if not is_dataset(location):
+        raise InputError(f"The data of {run.path} is no longer at {location}. Name it with --data.")
+    return location
+
+
+def _held_out(run: RunFolder, dataset: Dataset) -> tuple[str, list[Item]]:
+    parts = labelled_parts(CLASSIFIER.resolve(config_file=run.config_file), dataset)
+    if parts.test:
+        return "test", parts.test
+    if parts.validation:
+        log.warning("The data has no test clips, so these figures are on the validation clips.")
+        return "validation", parts.validation
+    raise InputError(f"{run.path} was trained on every clip of its data. Name other clips with --data.")
+
+
+def _of_known_classes(dataset: Dataset, classes: Sequence[str]) -> list[Item]:
+    items = [item for item in dataset.items if item.label in classes]
+    if not items:
+        raise InputError(
+            f"No clip of the data has one of the model's classes: {', '.join(classes)}. Check --data."
+        )
+    if left_out := len(dataset.items) - len(items):
+        log.warning("%d clips have no class that the model knows, and are left out.", left_out)
+    return items

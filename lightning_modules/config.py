@@ -1,0 +1,54 @@
+"""The settings that every training job has. docs/settings.md says what each one does."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from datamodules.config import DataConfig
+from timbreworks.errors import InputError
+from timbreworks.settings import setting
+
+
+@dataclass
+class TrainerConfig:
+    max_steps: int = setting(1200, role="grows", at_least=1, at_most=1_000_000_000)
+    devices: int = setting(1, role="placement", at_least=1, at_most=64)
+    nodes: int = setting(1, role="placement", at_least=1)
+    accelerator: Literal["auto", "cpu", "cuda"] = setting("auto", role="placement")
+    timeout_seconds: float = setting(1800.0, role="placement", at_least=1, at_most=1e7)
+    precision: Literal["auto", "fp32", "fp16"] = "auto"
+    accumulate: int = setting(1, at_least=1)
+    checkpoint_every: int = setting(200, at_least=1)
+    keep_checkpoints: int = setting(2, at_least=1)
+    validate_every: int = setting(200, at_least=1)
+    patience: int | None = setting(None, at_least=1)
+    export: Literal["last", "best"] = "last"
+    max_skipped_steps: int = setting(5, at_least=1)
+    init_from: str | None = setting(None, path=True)
+
+    @property
+    def ranks(self) -> int:
+        return self.devices * self.nodes
+
+
+@dataclass
+class OptimConfig:
+    lr: float = setting(3e-3, above=0, at_most=1e30)
+    weight_decay: float = setting(0.05, at_least=0)
+    schedule: Literal["cosine", "constant"] = "cosine"
+    warmup_steps: int = setting(100, at_least=0)
+    clip_norm: float | None = setting(None, above=0)
+
+
+@dataclass
+class TrainingConfig:
+    seed: int = setting(0, at_least=0, below=2**63)
+    trainer: TrainerConfig = field(default_factory=TrainerConfig)
+    optim: OptimConfig = field(default_factory=OptimConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+
+    def check(self) -> None:
+        if self.data.batch_size < (pieces := self.trainer.ranks * self.trainer.accumulate):
+            raise InputError(
+                f"data.batch_size={self.data.batch_size} is the global batch, too small for {pieces} "
+                "pieces (trainer.devices, trainer.nodes and trainer.accumulate multiplied). Raise it."
+            )
