@@ -1,0 +1,1 @@
+"""The `timbreworks` command. Commands parse, call and print; heavy imports happen inside them."""

@@ -1,0 +1,3 @@
+from timbreworks_cli.main import main
+
+main()

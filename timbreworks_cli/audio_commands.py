@@ -1,0 +1,121 @@
+"""transfer, texture and score."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from timbreworks_cli.arguments import (
+    Config,
+    Json,
+    Plot,
+    Preset,
+    PrintConfig,
+    expect,
+    required,
+    split_words,
+    words,
+)
+from timbreworks_cli.output import command
+
+if TYPE_CHECKING:
+    from timbreworks.metrics.scores import Scores
+    from timbreworks.transfer.jobs import Result
+
+Output = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="OUT", help="The audio file; its extension sets the format."),
+]
+
+
+def transfer(
+    given: Annotated[list[str] | None, words("CONTENT STYLE...")] = None,
+    output: Output = None,
+    plot: Plot = None,
+    preset: Preset = None,
+    config: Config = None,
+    print_config: PrintConfig = False,
+    as_json: Json = False,
+) -> None:
+    """Give a recording the timbre of one or more others.
+
+    Example: timbreworks transfer speech.wav trumpet.wav -o out.wav strength=0.8
+    """
+    with command(as_json) as outcome:
+        from timbreworks.transfer.config import TRANSFER
+        from timbreworks.transfer.jobs import run_transfer
+
+        files, settings = split_words(given)
+        resolved = TRANSFER.resolve(preset, config, settings)
+        if print_config:
+            return outcome.show_config(resolved)
+        expect(files, "a content file and a style file", 2)
+        result = run_transfer(resolved, files[0], files[1:], required(output, "-o OUT"), plot)
+        outcome.show(_described(result, output), f"Wrote {output}", *_score_lines(result.scores))
+
+
+def texture(
+    given: Annotated[list[str] | None, words("SOURCE...")] = None,
+    output: Output = None,
+    seconds: Annotated[float | None, typer.Option(metavar="N", help="The length to make.")] = None,
+    plot: Plot = None,
+    preset: Preset = None,
+    config: Config = None,
+    print_config: PrintConfig = False,
+    as_json: Json = False,
+) -> None:
+    """Make any length of new sound with the texture of one or more sources.
+
+    Example: timbreworks texture rain.wav fire.wav -o storm.wav --seconds 30 loss.blend=2,1
+    """
+    with command(as_json) as outcome:
+        from timbreworks.transfer.config import TEXTURE
+        from timbreworks.transfer.jobs import run_texture
+
+        files, settings = split_words(given)
+        resolved = TEXTURE.resolve(preset, config, settings)
+        if print_config:
+            return outcome.show_config(resolved)
+        expect(files, "a source file", 1)
+        result = run_texture(
+            resolved, files, required(seconds, "--seconds N"), required(output, "-o OUT"), plot
+        )
+        outcome.show(_described(result, output), f"Wrote {output}")
+
+
+def score(
+    result: Annotated[Path, typer.Argument(metavar="OUT", help="The audio to judge.")],
+    content: Annotated[Path, typer.Option(metavar="FILE", help="The content that it was made from.")],
+    style: Annotated[list[Path], typer.Option(metavar="FILE", help="The style; repeat it for several.")],
+    as_json: Json = False,
+) -> None:
+    """Judge how much style a recording has gained, and how much content it has kept.
+
+    Example: timbreworks score out.wav --content speech.wav --style trumpet.wav
+    """
+    with command(as_json) as outcome:
+        import timbreworks
+
+        scores = timbreworks.score(result, content, style)
+        outcome.show(asdict(scores), *_score_lines(scores))
+
+
+def _described(result: "Result", output: Path | None) -> dict[str, Any]:
+    return {
+        "output": str(output),
+        "sample_rate": result.sample_rate,
+        "seconds": len(result.samples) / result.sample_rate,
+        "steps": sum(len(curve[1:]) for curve in result.losses),
+        "diverged": result.diverged,
+        **(asdict(result.scores) if result.scores else {}),
+    }
+
+
+def _score_lines(scores: "Scores | None") -> list[str]:
+    if scores is None:
+        return []
+    return [
+        f"style_score    {scores.style_score:.3f}",
+        f"content_score  {scores.content_score:.3f}  (rhythm {scores.rhythm:.3f}, pitch {scores.pitch:.3f})",
+    ]

@@ -1,0 +1,75 @@
+"""data prepare and data inspect."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from timbreworks_cli.arguments import Config, Json, PrintConfig, expect, required, split_words, words
+from timbreworks_cli.output import command, table
+
+_LAYOUTS = "esc50, esc10, nsynth, musicnet, audioset, webdataset, manifest, classes or flat"
+
+
+def prepare(
+    given: Annotated[list[str] | None, words("FOLDER")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="DATASET", help="The folder to write.")
+    ] = None,
+    layout: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"Usually recognised: {_LAYOUTS}.")
+    ] = None,
+    config: Config = None,
+    print_config: PrintConfig = False,
+    as_json: Json = False,
+) -> None:
+    """Turn a corpus, or a CSV manifest, into WebDataset shards with an index.
+
+    Example: timbreworks data prepare ESC-50-master -o esc50
+    """
+    with command(as_json) as outcome:
+        from datamodules.preparation import PREPARE, prepare_with
+
+        sources, settings = split_words(given)
+        resolved = PREPARE.resolve(None, config, settings)
+        if print_config:
+            return outcome.show_config(resolved)
+        expect(sources, "the corpus's folder", 1, 1)
+        found = prepare_with(resolved, sources[0], required(output, "-o DATASET"), layout)
+        shown = {name: found[name] for name in ("layout", "items", "skipped", "classes", "fingerprint")}
+        outcome.show(
+            {"dataset": str(output), **shown, "shards": len(found["shards"])},
+            f"{output}: {found['items']} items in {len(found['classes'])} classes, "
+            f"{len(found['skipped'])} skipped (layout {found['layout']})",
+        )
+
+
+def inspect(
+    dataset: Annotated[str, typer.Argument(metavar="DATASET", help="A prepared folder, or its fsspec URL.")],
+    as_json: Json = False,
+) -> None:
+    """Show what a dataset holds, and check every shard. Exits 2 where one is damaged.
+
+    Example: timbreworks data inspect esc50
+    """
+    with command(as_json) as outcome:
+        from datamodules.dataset import Dataset
+        from datamodules.inspection import inspect as inspect_dataset
+
+        found = inspect_dataset(Dataset(dataset))
+        headings = {"sample_rates": "rate", "splits": "split", "folds": "fold", "classes": "class"}
+        outcome.show(
+            found,
+            f"{found['items']} items from {found['recordings']} recordings, {found['hours']:.3g} hours, "
+            f"{found['shards']} shards, {len(found['skipped'])} skipped files (layout {found['layout']})",
+            *(
+                "\n" + table([heading, "items"], found[key].items())
+                for key, heading in headings.items()
+                if found[key]
+            ),
+        )
+        for damage in found["damaged"]:
+            remedy = "Restore it, or prepare the dataset again."
+            print(f"error: {damage['shard']} is damaged: it {damage['problem']}. {remedy}", file=sys.stderr)
+            outcome.exit_code = 2

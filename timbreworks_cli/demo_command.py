@@ -1,0 +1,79 @@
+"""demo: the main job from end to end."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from timbreworks.errors import InputError
+from timbreworks_cli.arguments import Json
+from timbreworks_cli.output import command
+from timbreworks_cli.sweep_command import sweep_lines
+
+_SWEEP = {"preset": "tiny", "base": {"extractor.filters": 1024, "optim.steps": 10, "phase.iterations": 24}}
+_TUNE = ([64, 62, 60, 62, 64, 64, 64, 62, 62, 62, 64, 67, 67], [1, 1, 1, 1, 1, 1, 2, 1, 1, 2, 1, 1, 3])
+_CLIPS_PER_CLASS = 20
+
+
+def demo(
+    content: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own content.")] = None,
+    style: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own style.")] = None,
+    data: Annotated[str | None, typer.Option(metavar="FOLDER", help="Your own labelled corpus.")] = None,
+    run_dir: Annotated[Path, typer.Option(metavar="DIR", help="Where everything goes.")] = Path("runs/demo"),
+    trials: Annotated[int, typer.Option(metavar="N", help="The sweep's length.")] = 8,
+    as_json: Json = False,
+) -> None:
+    """Train a classifier on two ranks, then sweep a transfer. What you do not give is synthesised.
+
+    Example: timbreworks demo --content speech.wav --style trumpet.wav
+    """
+    with command(as_json) as outcome:
+        import torch
+
+        from cluster.training import train
+        from lightning_modules.classifier.evaluation import evaluate
+        from sweeps.running import sweep_with
+        from sweeps.spec import check_inputs, resolve_spec
+        from timbreworks.audio.synthetic import write_corpus
+        from timbreworks.files import check_writable_folder
+        from timbreworks.runs.folder import RunFolder
+
+        if (content is None) != (style is None):
+            raise InputError("Give both --content and --style, or neither.")
+        check_writable_folder(run_dir)
+        if content is None or style is None:
+            content, style = _synthetic_pair(run_dir / "audio")
+        spec = resolve_spec(_SWEEP, {"pairs": [{"content": content, "style": style}], "trials": trials})
+        sweep_run, classifier_run = RunFolder(run_dir / "sweep"), RunFolder(run_dir / "classifier")
+        sweep_run.check_settings("sweep", spec)
+        check_inputs(spec)
+
+        trainer = {"devices": 2, "accelerator": "auto" if torch.cuda.device_count() >= 2 else "cpu"}
+        corpus = data or write_corpus(run_dir / "corpus", _CLIPS_PER_CLASS)
+        trained = train("classifier", corpus, classifier_run.path, preset="tiny", trainer=trainer)
+        try:
+            accuracy = evaluate(classifier_run)["accuracy"]
+        except InputError:  # a corpus too small to hold any clip out
+            accuracy = None
+        swept = sweep_with(spec, sweep_run)
+
+        best, picture = sweep_run.path / "best.wav", sweep_run.media / "best.png"
+        listen = {"content": str(content), "style": str(style), "result": str(best)}
+        outcome.show(
+            {"classifier": trained | {"accuracy": accuracy}, "sweep": swept, "listen": listen},
+            f"\nClassifier, trained on two ranks: {classifier_run.path}"
+            + ("" if accuracy is None else f", {accuracy:.0%} right on held-out clips"),
+            *sweep_lines(swept),
+            "\nListen:",
+            *(f"  {role:8} {path}" for role, path in listen.items()),
+            f"Look:      {picture}",
+        )
+
+
+def _synthetic_pair(folder: Path) -> tuple[Path, Path]:
+    from timbreworks.audio.synthetic import melody, random_melody
+    from timbreworks.audio.write import write_clip
+
+    write_clip(folder / "flute.wav", melody("flute", *_TUNE))
+    write_clip(folder / "reed.wav", random_melody("reed", 12, seed=100))
+    return folder / "flute.wav", folder / "reed.wav"

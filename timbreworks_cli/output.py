@@ -1,0 +1,86 @@
+"""How a command ends: one result on standard output, or one message and an exit code."""
+
+import json
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from timbreworks.errors import TimbreworksError, describe, error_with_code
+
+
+@dataclass
+class Outcome:
+    """A command fills in its result twice: for programs, and for people."""
+
+    data: dict[str, Any] = field(default_factory=dict)
+    text: str = ""
+    exit_code: int = 0
+
+    def show(self, data: dict[str, Any], *lines: str) -> None:
+        self.data, self.text = data, "\n".join(lines)
+
+    def show_config(self, config: Any) -> None:
+        from timbreworks.settings import to_yaml
+
+        self.show(asdict(config), to_yaml(config).rstrip())
+
+
+@contextmanager
+def command(as_json: bool) -> Iterator[Outcome]:
+    from timbreworks.progress import show_progress
+
+    show_progress()
+    outcome = Outcome()
+    try:
+        with _output_to_stderr():
+            yield outcome
+    except (Exception, KeyboardInterrupt) as caught:
+        error = _as_our_error(caught)
+        print(f"error: {error}", file=sys.stderr)
+        outcome = Outcome({"error": str(error)}, exit_code=error.exit_code)
+    if text := json.dumps(outcome.data) if as_json else outcome.text:
+        # A file name may hold bytes that the terminal's encoding lacks.
+        print(text.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding), flush=True)
+    if outcome.exit_code:
+        sys.exit(outcome.exit_code)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    cells = [list(header), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _cell(value: Any) -> str:
+    return "-" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def _as_our_error(error: BaseException) -> TimbreworksError:
+    if isinstance(error, TimbreworksError):
+        return error
+    if isinstance(error, KeyboardInterrupt):
+        return error_with_code("Interrupted.", 128 + signal.SIGINT)
+    if isinstance(error, MemoryError) or "allocate memory" in str(error) or "out of memory" in str(error):
+        return TimbreworksError("Out of memory. Use a smaller model, batch or stretch.seconds.")
+    if not isinstance(error, OSError):  # a fault of ours, which is worth a report
+        traceback.print_exception(error)
+    return TimbreworksError(describe(error))
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Libraries and child processes print too, some from C, and standard output is for the result alone."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
