@@ -82,7 +82,7 @@ class StepModule(LightningModule):
             else nullcontext()
         ):
             metrics = self.training_metrics(share.tensors)
-            # DDP averages over ranks. This weight makes it the mean over rows, however they fall.
+            # DDP averages over ranks; this turns that into the mean over rows.
             weight = self.trainer.world_size / self.config.data.batch_size
             with torch.autocast(self.device.type, enabled=False):
                 self.manual_backward(metrics["loss"].sum() * weight)

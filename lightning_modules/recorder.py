@@ -4,6 +4,7 @@ Lightning's own validation schedule and ModelCheckpoint count from the start of 
 between a batch and its validation, and so cannot repeat an unbroken run exactly.
 """
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -96,48 +97,51 @@ class Recorder(Callback):
 
     @property
     def ran_out_of_patience(self) -> bool:
-        return self.standing.stale_validations >= (self._config.patience or float("inf"))
+        return self.standing.stale_validations >= (self._config.patience or math.inf)
 
     def _close_step(self, trainer: Trainer, row: dict[str, Any]) -> None:
         standing, config = self.standing, self._config
         is_last = standing.step == config.max_steps
-        standing.open_row = row
-        if self._data.parts.validation and (standing.step % config.validate_every == 0 or is_last):
-            if (metrics := validate(self._module, self._data, lambda: bool(self._signalled()))) is not None:
-                row |= metrics
-                self._rank(metrics["val_loss"])
-                standing.open_row = None
-        else:
-            standing.open_row = None
-        if standing.open_row is None and trainer.is_global_zero:
+        is_whole = self._validate_into(row) if is_last or standing.step % config.validate_every == 0 else True
+        standing.open_row = None if is_whole else row
+        if is_whole and trainer.is_global_zero:
             self._run.metrics.append(row)
-        if self._skipped_in_a_row >= config.max_skipped_steps or (
-            is_last and self._skipped_in_a_row == standing.step
-        ):
-            raise self._diverged()
+        # One bad batch may end a run by chance, but a model must not be exported out of a streak of them.
+        if self._skipped_in_a_row >= min(config.max_skipped_steps, 2 if is_last else math.inf):
+            raise self._diverged(f"The loss was not finite {self._skipped_in_a_row} steps in a row")
+        if is_last and not math.isfinite(row.get("val_loss", 0)):
+            raise self._diverged("The validation loss is not finite")
 
         signal_number = largest(self._signalled(), self._module.device)
-        is_due = standing.step % config.checkpoint_every == 0
         # While losses are not finite the weights are suspect, and must not displace a good checkpoint.
-        if (
-            self.is_done
-            or standing.best_step == standing.step
-            or ((is_due or signal_number) and not self._skipped_in_a_row)
-        ):
+        is_due = (
+            signal_number or standing.step % config.checkpoint_every == 0
+        ) and not self._skipped_in_a_row
+        if is_due or self.is_done or standing.best_step == standing.step:
             self._save(trainer)
-        if signal_number and not (self.is_done and standing.open_row is None):
+        if signal_number and not (self.is_done and is_whole):
             raise stopped_by(signal_number, f"at step {standing.step} of {config.max_steps}")
+
+    def _validate_into(self, row: dict[str, Any]) -> bool:
+        """False where a signal cut it short."""
+        if not self._data.parts.validation:
+            return True
+        metrics = validate(self._module, self._data, lambda: bool(self._signalled()))
+        if metrics is not None:
+            row |= metrics
+            self._rank(metrics["val_loss"])
+        return metrics is not None
 
     def _rank(self, loss: float) -> None:
         standing = self.standing
-        if loss < (float("inf") if standing.best_loss is None else standing.best_loss):
+        if loss < (math.inf if standing.best_loss is None else standing.best_loss):
             standing.best_step, standing.best_loss, standing.stale_validations = standing.step, loss, 0
         else:
             standing.stale_validations += 1
 
     def _save(self, trainer: Trainer) -> None:
         if not all(tensor.isfinite().all() for tensor in self._module.state_dict().values()):
-            raise self._diverged()
+            raise self._diverged("The weights are no longer finite")
         if trainer.is_global_zero:
             self._run.metrics.sync()  # a checkpoint must never be ahead of the metrics
         trainer.save_checkpoint(
@@ -146,15 +150,10 @@ class Recorder(Callback):
         if trainer.is_global_zero:
             prune(self._run.checkpoints, self._config.keep_checkpoints, [self.standing.best_step])
 
-    def _diverged(self) -> TimbreworksError:
+    def _diverged(self, what: str) -> TimbreworksError:
         step = self.standing.step
         sources = sorted({item.source for item in self._data.items_at(step)})
         more = f" and {len(sources) - _FILES_NAMED} more" if len(sources) > _FILES_NAMED else ""
-        what = (
-            f"The loss was not finite {self._skipped_in_a_row} steps in a row"
-            if self._skipped_in_a_row
-            else "The weights are no longer finite"
-        )
         return TimbreworksError(
             f"{what}, at step {step}. Earlier checkpoints are kept. Lower optim.lr, "
             f"or check the files in that batch: {', '.join(sources[:_FILES_NAMED])}{more}."

@@ -110,4 +110,6 @@ def _rows(
         row = Row(path, line, {name: cells[at] for name, at in places.items() if at < len(cells)})
         if any(cells[len(header) :]):
             raise row.error("it has more cells than the header. Quote any cell that holds the delimiter.")
+        if any("\n" in cell for cell in row.cells.values()):
+            raise row.error("a cell runs over several lines. Look for an unclosed quote before here.")
         yield row

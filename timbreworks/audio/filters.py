@@ -1,16 +1,18 @@
 """Matrices that regroup STFT bins: mel bands, pitch classes and a logarithmic frequency axis."""
 
 import functools
+import importlib.metadata
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import ModuleType
 
 import numpy as np
 import torch
 from filelock import FileLock
 
-from timbreworks.files import cache_folder
+from timbreworks.errors import TimbreworksError
+from timbreworks.files import cache_folder, whole_file
 
 
 @contextmanager
@@ -28,20 +30,28 @@ def guarded_librosa() -> Iterator[ModuleType]:
         yield librosa
 
 
-@functools.cache
 def mel_filters(sample_rate: int, n_fft: int, bands: int) -> torch.Tensor:
     """(bands, bins). Each row sums to one, so white noise has the same level in every band."""
-    with guarded_librosa() as librosa:
-        return torch.from_numpy(librosa.filters.mel(sr=sample_rate, n_fft=n_fft, n_mels=bands, norm=1))
+    return _librosa_filters("mel", sr=sample_rate, n_fft=n_fft, n_mels=bands, norm=1)
+
+
+def chroma_filters(sample_rate: int, n_fft: int, classes: int = 12) -> torch.Tensor:
+    """(classes, bins), weighted toward the octaves where melodies lie."""
+    return _librosa_filters("chroma", sr=sample_rate, n_fft=n_fft, n_chroma=classes, tuning=0)
 
 
 @functools.cache
-def chroma_filters(sample_rate: int, n_fft: int, classes: int = 12) -> torch.Tensor:
-    """(classes, bins), weighted toward the octaves where melodies lie."""
+def _librosa_filters(name: str, **options: int) -> torch.Tensor:
+    """Kept on disk, since importing librosa would be a fifth of a short transfer's time."""
+    parts = (name, *options.values(), importlib.metadata.version("librosa"))
+    path = cache_folder("filters") / ("-".join(map(str, parts)) + ".npy")
+    with suppress(OSError, ValueError, EOFError):
+        return torch.from_numpy(np.load(path))
     with guarded_librosa() as librosa:
-        return torch.from_numpy(
-            librosa.filters.chroma(sr=sample_rate, n_fft=n_fft, n_chroma=classes, tuning=0.0)
-        )
+        filters = getattr(librosa.filters, name)(**options)
+    with suppress(TimbreworksError), whole_file(path) as file:  # a full cache is no reason to fail
+        np.save(file, filters)
+    return torch.from_numpy(filters)
 
 
 def log_frequency_filters(

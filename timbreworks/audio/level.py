@@ -5,7 +5,8 @@ import numpy as np
 from timbreworks.progress import log
 
 CEILING = 0.98
-_LIMITER_SECONDS = 0.005
+_OFFSET_SHARE = 0.01
+_LIMITER_SECONDS = 0.002
 _MAKE_UP_ROUNDS = 12
 
 
@@ -15,7 +16,9 @@ def rms(samples: np.ndarray) -> float:
 
 def at_rms(samples: np.ndarray, level: float) -> np.ndarray:
     """The samples at the given level, with any constant offset taken out. Silence stays silence."""
-    centred = samples - np.float32(samples.mean(dtype=np.float64))
+    offset = samples.mean(dtype=np.float64)
+    # Taking out a chance mean would turn digital silence into an offset of its own.
+    centred = samples - np.float32(offset if abs(offset) > _OFFSET_SHARE * rms(samples) else 0)
     if present := rms(centred):
         centred *= np.float32(level / present)
     return centred
@@ -27,7 +30,7 @@ def at_level_of(samples: np.ndarray, level: float, sample_rate: int) -> np.ndarr
     for _ in range(_MAKE_UP_ROUNDS):
         limited = _limit(scaled, max(1, round(_LIMITER_SECONDS * sample_rate)))
         if (shortfall := level / rms(limited)) < 1.01:
-            return limited
+            return limited * np.float32(min(shortfall, 1))
         scaled *= np.float32(min(shortfall**2, 2.0))  # the limiter takes back much of each rise
     log.warning("The result is %.1f dB below its target level, or it would clip.", 20 * np.log10(shortfall))
     return limited

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import json
 import re
 import typing
 from collections.abc import Iterator, Mapping
@@ -109,7 +110,9 @@ def flatten(config: Any) -> dict[str, Any]:
 
 
 def to_yaml(config: Any) -> str:
-    return yaml.safe_dump(dataclasses.asdict(config), sort_keys=False, allow_unicode=True)
+    # By way of JSON, since OmegaConf hands an escaped `???` back as a subclass of str that YAML refuses.
+    plain = json.loads(json.dumps(dataclasses.asdict(config)))
+    return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
 
 
 def changed_settings(stored: Any, wanted: Any) -> list[str]:

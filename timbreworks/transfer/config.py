@@ -82,10 +82,11 @@ class TextureConfig:
     threads: int | None = setting(None, at_least=1, at_most=1024)
     max_seconds: float = setting(1800.0, above=0)
     output_rate: int | None = setting(None, at_least=4000, at_most=384_000)
+    start: Literal["shuffled", "noise"] = "shuffled"
     representation: RepresentationConfig = field(default_factory=RepresentationConfig)
     extractor: ExtractorConfig = field(default_factory=ExtractorConfig)
     loss: LossConfig = field(default_factory=LossConfig)
-    optim: OptimConfig = field(default_factory=lambda: OptimConfig(steps=100))
+    optim: OptimConfig = field(default_factory=lambda: OptimConfig(steps=20))
     phase: PhaseConfig = field(default_factory=lambda: PhaseConfig(start="random"))
     stretch: StretchConfig = field(default_factory=StretchConfig)
 
@@ -102,7 +103,7 @@ class TransferConfig(TextureConfig):
     optim: OptimConfig = field(default_factory=OptimConfig)
     phase: PhaseConfig = field(default_factory=PhaseConfig)
     strength: float = setting(0.6, at_least=0, at_most=1)
-    start: Literal["matched", "content", "noise"] = "matched"
+    start: Literal["matched", "content", "noise"] = "matched"  # type: ignore[assignment]
 
     @property
     def content_weight(self) -> float:

@@ -16,6 +16,7 @@ from timbreworks.transfer.loss import Content, Listener, Style
 from timbreworks.transfer.matching import FrameMatcher
 from timbreworks.transfer.phase_starts import content_phase, random_phase, spsi_phase
 from timbreworks.transfer.representation import WORKING_RMS, Representation
+from timbreworks.transfer.shuffling import shuffled
 from timbreworks.transfer.synthesis import Optimised, Stretch, optimise_stretches
 
 _NOISE_RMS = 0.3 * WORKING_RMS
@@ -90,9 +91,16 @@ class Engine:
         return clip, optimised
 
     def texture(self) -> tuple[Clip, Optimised]:
-        return self._synthesise(
-            self._style_waves(), lambda first, last: (self._noise(last - first), None), None
-        )
+        sources = self._style_waves()
+
+        def stretch(first: int, last: int) -> tuple[torch.Tensor, None]:
+            if self._config.start == "noise":
+                return self._noise(last - first), None
+            samples = (last - first) * self._stft.hop_samples
+            wave = shuffled(sources, self._shares, samples, self._rate, self._random)
+            return self._representation.encode(wave, 0, last - first), None
+
+        return self._synthesise(sources, stretch, None)
 
     def _synthesise(
         self, styles: Sequence[torch.Tensor], stretch: Stretch, content: torch.Tensor | None

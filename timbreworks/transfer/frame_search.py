@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import scipy.fft
 import torch
 
 from timbreworks.audio.filters import chroma_filters, mel_filters
@@ -13,8 +12,7 @@ FLOOR = 2e-3  # 60 dB under an average bin at the working level
 _BANDS = 40
 _COEFFICIENTS = 14
 _LOUDNESS_WEIGHT = 8.0
-_RANK = 0.5
-_COST_PER_STEP = 0.5  # of transposing, which also moves the formants
+_COST_PER_STEP = 1.0  # of transposing, which also moves the formants
 _NEIGHBOURS = ((-2, 0.2), (0, 0.6), (2, 0.2))  # matching them too favours runs of frames over jitter
 _PITCH_SECONDS = 0.09  # the shortest window that tells low notes apart
 
@@ -51,6 +49,9 @@ class Analyser:
     def __init__(self, stft: Stft, sample_rate: int, device: torch.device) -> None:
         self._stft = stft
         self._mel = mel_filters(sample_rate, stft.n_fft, min(_BANDS, stft.n_fft // 8)).to(device)
+        bands = (torch.arange(len(self._mel), device=device) + 0.5) / len(self._mel)
+        orders = torch.arange(min(_COEFFICIENTS, len(bands)), device=device)
+        self._dct = torch.cos(torch.pi * bands[:, None] * orders)
         window = 1 << round(_PITCH_SECONDS * sample_rate).bit_length()
         self._pitch_stft = Stft(2 * window, stft.hop_samples, window)
         self._chroma = chroma_filters(sample_rate, 2 * window, STEPS_PER_OCTAVE).to(device)
@@ -60,11 +61,8 @@ class Analyser:
 
     def __call__(self, wave: torch.Tensor) -> Frames:
         log_mel = torch.cat([self.log_mel(block) for block in self._stft.magnitude_blocks(wave)], dim=1).T
-        cepstra = torch.from_numpy(scipy.fft.dct(log_mel.cpu().numpy(), norm="ortho")[:, :_COEFFICIENTS])
-        timbre = _standardised(cepstra.to(wave.device))
-        # By level alone, a style that is half silence would lend none of it to a content with few pauses.
-        rank = torch.searchsorted(timbre[:, 0].sort().values, timbre[:, 0].contiguous())
-        timbre[:, 0] = _LOUDNESS_WEIGHT * torch.lerp(timbre[:, 0], _standardised(rank.float()), _RANK)
+        timbre = _standardised(log_mel @ self._dct)
+        timbre[:, 0] *= _LOUDNESS_WEIGHT
 
         blocks = self._pitch_stft.magnitude_blocks(wave)
         chroma = torch.cat([self._chroma @ block.square() for block in blocks], dim=1).T.sqrt()

@@ -13,6 +13,7 @@ from timbreworks.transfer.frame_search import FLOOR, STEPS_PER_OCTAVE, Analyser,
 
 _PITCH_WEIGHT = 60.0
 _ENVELOPE_HZ = 400.0  # wide enough to span the gap between two partials of most notes
+_FOLLOWING = 0.5
 _LEAST_DYNAMICS = 0.3  # of the content's
 # A long style lends evenly spread runs of frames, so the search stays linear in the content's length.
 _RUNS, _RUN_FRAMES = 128, 32
@@ -33,13 +34,15 @@ class FrameMatcher:
         window = torch.cos(((hertz[:, None] - hertz) / _ENVELOPE_HZ).clamp(-1, 1) * torch.pi / 2).square()
         self._smoothing = window / window.sum(1, keepdim=True)
 
-        self._frames, self._banks, spread = self._analyser(content), [], 0.0
-        for style, share in zip(styles, shares, strict=True):
+        self._frames, self._banks = self._analyser(content), []
+        for style in styles:
             runs = _runs(stft.frames(len(style)))
             rows = torch.cat([torch.arange(first, last, device=style.device) for first, last in runs])
             frames = self._analyser(style).in_context(rows)
             self._banks.append((frames, torch.cat([magnitude(stft(style, *run)) for run in runs], dim=1)))
-            spread += share * float(frames.loudness.std(correction=0))
+        curves = [frames.loudness for frames, _ in self._banks]
+        summaries = torch.tensor([[c.mean(), c.std(correction=0), c.min(), c.max()] for c in curves])
+        self._usual_loudness, spread, *self._loudness_range = (torch.tensor(shares) @ summaries).tolist()
         self._style_dynamics = spread / max(float(self._frames.loudness.std(correction=0)), 1e-6)
 
     def magnitudes(self, first: int, last: int, strength: float) -> torch.Tensor:
@@ -62,9 +65,11 @@ class FrameMatcher:
         fine = self._fine(content) ** partials * self._fine(matched) ** (1 - partials)
         hybrid = self._envelope(matched) * fine / self._envelope(fine)
 
-        # A steady style, such as rain, has no loud and quiet frames to carry the rhythm with.
-        missing = max(0.0, _LEAST_DYNAMICS * pitch - self._style_dynamics)
-        loudness += missing * (wanted.loudness - self._frames.loudness.mean())
+        # The nearest frames follow the content's loudness only roughly, and a steady style's hardly at all.
+        swing = wanted.loudness - self._frames.loudness.mean()
+        followed = (self._usual_loudness + self._style_dynamics * swing).clamp(*self._loudness_range)
+        loudness = torch.lerp(loudness, followed, _FOLLOWING)
+        loudness += max(0.0, _LEAST_DYNAMICS * pitch - self._style_dynamics) * swing
         hybrid *= (loudness - self._analyser.log_mel(hybrid).mean(0)).exp()
         return content**rest * hybrid ** (1 - rest)
 

@@ -2,5 +2,6 @@
 representation: {gain: 1}
 extractor: {name: three_stack, filters: 4096, kernel: 11, orientation: frequency}
 loss: {scale: mean, style_weight: 1e9, bound_weight: 1e-3, style_layers: [relu1, relu2]}
+start: noise
 optim: {steps: 500, line_search: false, history: 100, tolerance: 0}
 phase: {start: spsi, iterations: 500}
