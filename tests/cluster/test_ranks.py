@@ -1,0 +1,177 @@
+"""Real ranks in real processes, killed and continued."""
+
+import os
+import resource
+import signal
+import socket
+
+import pytest
+import torch
+
+from cluster import train
+from lightning_modules.checkpoints import saved_steps
+from lightning_modules.classifier.module import ClassifierModule
+from tests.processes import descendants, is_alive, started, wait_until
+from timbreworks import TimbreworksError
+from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.model_file import read_weights
+
+STEPS = 60
+# A batch of 9 in 2 pieces falls unevenly on the ranks.
+SETTINGS = {
+    "trainer.max_steps": STEPS,
+    "trainer.checkpoint_every": 4,
+    "trainer.validate_every": 10,
+    "trainer.accumulate": 2,
+    "trainer.accelerator": "cpu",
+    "data.batch_size": 9,
+}
+
+
+def training(dataset, run, *words, **options):
+    settings = [f"{key}={value}" for key, value in SETTINGS.items()]
+    command = ("train", "classifier", "--data", dataset, "--run-dir", run.path, "--preset", "tiny")
+    return started(*command, *settings, *words, **options)
+
+
+def finish(dataset, run, **settings):
+    train("classifier", dataset, run.path, preset="tiny", **SETTINGS | settings)
+    return run
+
+
+def untimed(run):
+    timing = ("clips_per_second", "data_wait_share")
+    return [{key: value for key, value in row.items() if key not in timing} for row in run.metrics.rows()]
+
+
+def has_reached(run, step):
+    return lambda: run.metrics.path.exists() and run.metrics.path.read_bytes().count(b"\n") >= step
+
+
+def test_two_ranks_survive_every_kind_of_death_bit_for_bit(dataset, tmp_path):
+    run, two = RunFolder(tmp_path / "broken"), "trainer.devices=2"
+
+    with training(dataset, run, two) as job:
+        wait_until(has_reached(run, 5), job)
+        wait_until(lambda: any(run.checkpoints.glob(".*")), job, pause=0.0002)  # in the middle of a save
+        os.killpg(job.pid, signal.SIGKILL)
+    assert not run.model_file.exists()
+
+    with training(dataset, run, two) as job:
+        wait_until(has_reached(run, 18), job)
+        ranks = descendants(job)
+        job.kill()
+        wait_until(lambda: not any(map(is_alive, ranks)), seconds=10)
+    assert len(ranks) == 2
+
+    with training(dataset, run, two) as job:
+        wait_until(has_reached(run, 30), job)
+        next(rank for rank in descendants(job) if rank.environ()["RANK"] == "1").kill()
+        message = job.communicate(timeout=60)[1]
+    assert job.returncode == 1 and "Rank 1 was killed by SIGKILL" in message and "Traceback" not in message
+    assert run.record()["status"] == "failed"
+
+    with training(dataset, run, two) as job:
+        wait_until(has_reached(run, 41), job)
+        next(rank for rank in descendants(job) if rank.environ()["RANK"] == "1").send_signal(signal.SIGUSR1)
+        message = job.communicate(timeout=60)[1]
+    assert job.returncode == 128 + signal.SIGUSR1 and run.record()["status"] == "stopped"
+    assert f"at step {saved_steps(run.checkpoints)[-1]} of" in message
+
+    finish(dataset, run, **{"trainer.devices": 2})
+    unbroken = finish(dataset, RunFolder(tmp_path / "unbroken"), **{"trainer.devices": 2})
+    assert run.model_file.read_bytes() == unbroken.model_file.read_bytes()
+    assert untimed(run) == untimed(unbroken) and len(untimed(run)) == STEPS
+    assert not list(run.checkpoints.glob(".*")) and len(saved_steps(run.checkpoints)) <= 3
+
+
+def assert_same_to_rounding(run, other):
+    torch.testing.assert_close(read_weights(run.path), read_weights(other.path), atol=2e-4, rtol=1e-3)
+    for row, expected in zip(untimed(run), untimed(other), strict=True):
+        assert row == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("accelerator", "devices"), [("cpu", 3), pytest.param("cuda", 2, marks=pytest.mark.gpu)]
+)
+def test_a_run_continues_on_another_number_of_devices(dataset, tmp_path, accelerator, devices):
+    if accelerator == "cuda" and torch.cuda.device_count() < devices:
+        pytest.skip("needs two CUDA devices")
+    same = {"trainer.accelerator": accelerator, "trainer.precision": "fp32", "trainer.validate_every": 3}
+    run = finish(dataset, RunFolder(tmp_path / "moved"), **same | {"trainer.max_steps": 3})
+    finish(dataset, run, **same | {"trainer.max_steps": 6, "trainer.devices": devices})
+    assert_same_to_rounding(
+        run, finish(dataset, RunFolder(tmp_path / "one"), **same | {"trainer.max_steps": 6})
+    )
+    assert untimed(run)[-1]["val_items"] == 4
+
+
+def test_two_nodes_train_together(dataset, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        meeting = {
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": str(probe.getsockname()[1]),
+            "GLOO_SOCKET_IFNAME": "lo",
+        }
+    run, words = RunFolder(tmp_path / "nodes"), ("trainer.nodes=2", "trainer.max_steps=5")
+    with (
+        training(dataset, run, *words, env=os.environ | meeting | {"NODE_RANK": "1"}) as second,
+        training(dataset, run, *words, env=os.environ | meeting | {"NODE_RANK": "0"}) as first,
+    ):
+        messages = [node.communicate(timeout=200)[1] for node in (first, second)]
+    assert (first.returncode, second.returncode, run.record()["world_size"]) == (0, 0, 2), messages
+    assert_same_to_rounding(run, finish(dataset, RunFolder(tmp_path / "one"), **{"trainer.max_steps": 5}))
+
+
+def test_ranks_skip_together_and_a_full_disk_ends_them_with_its_cause(dataset, tmp_path):
+    run = finish(dataset, RunFolder(tmp_path / "run"), **{"trainer.max_steps": 4})
+    # Only rank 1 meets a NaN, at step 6.
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os\n"
+        "if os.environ.get('RANK') == '1':\n"
+        "    from datamodules.steps import StepDataModule\n"
+        "    plain = StepDataModule.batch\n"
+        "    def batch(self, step, **place):\n"
+        "        found = plain(self, step, **place)\n"
+        "        found.shares[0].tensors['target'] *= float('nan' if step == 6 else 1)\n"
+        "        return found\n"
+        "    StepDataModule.batch = batch\n"
+    )
+
+    def cap_file_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+
+    options = {"preexec_fn": cap_file_size, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    with training(dataset, run, "trainer.devices=2", **options) as job:
+        message = job.communicate(timeout=200)[1]
+    assert [row["skipped_steps"] for row in untimed(run)][4:] == [0, 1, 1, 1]
+    assert (
+        job.returncode == 1
+        and "step-000000008.ckpt: File too large" in message
+        and "Traceback" not in message
+    )
+    assert [path.name for path in run.checkpoints.iterdir()] == ["step-000000004.ckpt"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2])
+@pytest.mark.parametrize(
+    ("method", "calls", "step"), [("training_metrics", 5, 3), ("validation_metrics", 2, 10)]
+)
+def test_a_signal_saves_at_the_next_batch(dataset, tmp_path, monkeypatch, number, method, calls, step):
+    short, plain, count = {"trainer.max_steps": 10}, getattr(ClassifierModule, method), iter(range(1, 999))
+
+    def signalling(self, given):
+        if next(count) == calls:
+            os.kill(os.getpid(), number)
+        return plain(self, given)
+
+    unbroken, run = finish(dataset, RunFolder(tmp_path / "unbroken"), **short), RunFolder(tmp_path / "run")
+    monkeypatch.setattr(ClassifierModule, method, signalling)
+    with pytest.raises(TimbreworksError, match=f"{number.name} at step {step} of 10"):
+        finish(dataset, run, **short)
+    assert saved_steps(run.checkpoints)[-1] == step
+    finish(dataset, run, **short)
+    assert (run.model_file.read_bytes(), untimed(run)) == (
+        unbroken.model_file.read_bytes(),
+        untimed(unbroken),
+    )

@@ -1,0 +1,70 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from datamodules.crops import Cropper
+from datamodules.dataset import Dataset
+from datamodules.preparation import dataset_from
+from lightning_modules.classifier.task import CLASSIFIER, build
+from timbreworks.audio.segments import covering_starts
+
+
+def data_module(dataset, **settings):
+    return build(CLASSIFIER.resolve("tiny", overrides=settings), Dataset(str(dataset)), True)[1]
+
+
+def waves(batch):
+    return [share.tensors["wave"] for share in batch.shares]
+
+
+@pytest.mark.parametrize(("step", "ranks", "accumulate"), [(1, 2, 1), (7, 3, 2), (10**6, 5, 3)])
+def test_any_ranks_and_pieces_share_out_the_same_batch(dataset, step, ranks, accumulate):
+    (whole,) = waves(data_module(dataset).batch(step))
+    data = data_module(dataset, trainer={"accumulate": accumulate})
+    by_rank = [waves(data.batch(step, rank, ranks)) for rank in range(ranks)]
+    assert torch.equal(torch.cat([pieces[n] for n in range(accumulate) for pieces in by_rank]), whole)
+
+
+@pytest.mark.parametrize("batch_size", [8, 96])
+def test_each_epoch_visits_each_clip_once(dataset, batch_size):
+    data = data_module(dataset, data={"batch_size": batch_size})
+    keys = [item.key for step in range(1, 1 + 96 // batch_size) for item in data.items_at(step)]
+    assert all(
+        Counter(keys[at : at + 32]) == Counter(item.key for item in data.parts.train) for at in (0, 32, 64)
+    )
+    assert keys[:32] != keys[32:64]
+
+
+def test_threads_and_the_cache_change_no_batch(dataset):
+    def stream(**settings):
+        data = data_module(dataset, **settings)
+        data.steps = range(3, 9)
+        return torch.cat([wave for batch in data.train_dataloader() for wave in waves(batch)])
+
+    assert torch.equal(stream(), stream(data={"workers": 8, "cache_mb": 0}))
+    assert not torch.equal(stream(), stream(seed=1))
+
+
+@pytest.mark.parametrize("seconds", [0.1, 3, 40])
+@pytest.mark.parametrize("place", [0, 0.5, 0.99999])
+def test_a_crop_is_the_sound_at_the_models_rate(tmp_path, seconds, place):
+    soundfile.write(
+        tmp_path / "a.wav", np.sin(np.arange(round(seconds * 11025)) * 2 * np.pi * 500 / 11025) / 2, 11025
+    )
+    dataset = dataset_from(str(tmp_path / "a.wav"), tmp_path / "out")
+    for tidy, level in ((True, 0.1), (False, (min(seconds, 1) / 8) ** 0.5)):
+        crop = Cropper(dataset, 16000, 16000, tidy, 0).crop(dataset.items[0], place)
+        assert len(crop) == 16000 and crop.std() == pytest.approx(level, rel=0.02)
+        assert np.abs(np.fft.rfft(crop)).argmax() == pytest.approx(500, abs=2)
+
+
+@given(st.integers(1, 10000), st.integers(10, 1000))
+def test_segments_cover_a_clip(samples, length):
+    starts = covering_starts(samples, length)
+    assert starts[0] == 0 and starts[-1] + length >= samples - length // 10
+    assert all(0 < gap <= length for gap in np.diff(starts))
