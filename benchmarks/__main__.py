@@ -1,0 +1,18 @@
+"""Runs every benchmark, each in a fresh process. Leave the machine otherwise idle."""
+
+import subprocess
+import sys
+
+NAMES = (
+    "transfer_speed",
+    "transfer_quality",
+    "long_audio",
+    "extractors",
+    "classifier_accuracy",
+    "training_overhead",
+    "preparation_scaling",
+)
+
+for name in NAMES:
+    print(f"\n## {name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

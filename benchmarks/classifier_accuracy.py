@@ -1,0 +1,69 @@
+"""The `small` classifier on ESC-10's five folds, with its last weights, beside a plain baseline."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.measuring import print_table, run_command
+from benchmarks.recordings import DATA
+from datamodules.dataset import Dataset
+from timbreworks.audio.clip import resample
+from timbreworks.audio.segments import tidied
+from timbreworks.audio.spectrogram import Spectrogram
+from timbreworks.models.sound_classifier import ModelConfig
+
+
+def ridge_accuracies(dataset: Dataset) -> dict[int, float]:
+    """Ridge regression on each mel band's mean, spread and rate of change."""
+    spectrogram, features = Spectrogram(ModelConfig().spectrogram), []
+    for item in dataset.items:
+        wave = tidied(resample(dataset.samples(item), item.sample_rate, spectrogram.config.sample_rate))
+        levels = spectrogram(torch.from_numpy(wave))
+        features.append(torch.cat([levels.mean(1), levels.std(1), levels.diff(dim=1).abs().mean(1)]).numpy())
+    labels = np.array([dataset.classes.index(item.label) for item in dataset.items])
+    accuracies = {}
+    for fold in dataset.folds:
+        test = np.array([item.fold == fold for item in dataset.items])
+        x = (features - np.mean(features, 0, where=~test[:, None])) / np.std(
+            features, 0, where=~test[:, None]
+        )
+        targets = np.eye(len(dataset.classes))[labels[~test]]
+        weights = np.linalg.solve(x[~test].T @ x[~test] + 30 * np.eye(x.shape[1]), x[~test].T @ targets)
+        accuracies[fold] = float(np.mean((x[test] @ weights).argmax(1) == labels[test]))
+    return accuracies
+
+
+def rows(scratch: Path) -> Iterator[list[object]]:
+    data, found = scratch / "esc10", []
+    run_command("data", "prepare", DATA / "esc10", "-o", data)
+    for fold, baseline in ridge_accuracies(Dataset(str(data))).items():
+        run = scratch / f"fold-{fold}"
+        trained = run_command(
+            "train",
+            "classifier",
+            "--data",
+            data,
+            "--run-dir",
+            run,
+            "--preset",
+            "small",
+            f"data.test_fold={fold}",
+        )
+        found.append([100 * baseline, 100 * run_command("evaluate", run).report["accuracy"], trained.seconds])
+        yield [fold, *found[-1][:2], round(trained.seconds)]
+    baseline, accuracy, seconds = np.mean(found, axis=0).tolist()
+    yield ["Mean", baseline, accuracy, round(seconds)]
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        print_table(
+            ["Test fold", "Ridge regression, %", "`small`, %", "Seconds to train"], rows(Path(scratch))
+        )
+
+
+if __name__ == "__main__":
+    main()
