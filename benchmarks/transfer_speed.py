@@ -36,10 +36,13 @@ def evaluations() -> tuple[Callable[[], torch.Tensor], Callable[[], torch.Tensor
     tuned = Loss(
         config.loss, listener, gathered, gathered.time_envelope(frames), Content(content, content, 0.1)
     )
-    point = ((content + style) / 2).contiguous().requires_grad_()
-    return lambda: torch.autograd.grad(plain(point), point)[0], lambda: torch.autograd.grad(
-        tuned(point), point
-    )[0]
+
+    def gradient(loss: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor:
+        point = ((content + style) / 2).contiguous().requires_grad_()
+        loss(point).backward()
+        return point.grad
+
+    return lambda: gradient(plain), lambda: gradient(tuned)
 
 
 def main() -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cluster.training import train_with
-from datamodules.preparation import check_source, dataset_from
+from cluster.training import dataset_for, train_with
+from datamodules.preparation import check_source
 from lightning_modules.classifier.evaluation import evaluate, summarise
 from lightning_modules.classifier.task import ClassifierConfig
 from timbreworks.errors import InputError
@@ -27,12 +27,12 @@ def cross_validate(config: ClassifierConfig, data: str, folder: Path) -> dict[st
     check_source(data)
     run = RunFolder(folder)
     with run.claimed("cross-validation", config):
-        dataset = dataset_from(data, folder / "dataset", replaceable=not run.has_begun())
+        dataset, place = dataset_for(run, data)
         if not dataset.folds:
             raise InputError(
                 f"{data} has no folds. Add a fold column in a manifest, or leave --all-folds out."
             )
-        with run.running(config, dataset.fingerprint):
+        with run.running(config, dataset.fingerprint, dataset=place):
             rows, counts = [], np.zeros((len(dataset.classes),) * 2, dtype=int)
             for fold in dataset.folds:
                 log.info("Fold %d", fold)

@@ -42,12 +42,15 @@ def run_ranks(
         for rank in ranks:
             rank.send_signal(number)
 
-    with tempfile.TemporaryDirectory(prefix="timbreworks-") as scratch, StopRequest(pass_on).listening():
+    stop = StopRequest(pass_on)
+    with tempfile.TemporaryDirectory(prefix="timbreworks-") as scratch, stop.listening():
         order = RankOrder(str(run_dir), dataset, layout.device_type, timeout_seconds, scratch, log_level)
         try:
             with signals_held():
                 for number in range(layout.devices):
                     ranks.append(start_child("cluster.rank", asdict(order), layout.environment(number)))
+            if stop():  # it came before there was a rank to pass it to
+                pass_on(stop())
             _wait(ranks)
             codes = [rank.poll() for rank in ranks]
         finally:

@@ -5,6 +5,7 @@ import os
 import sys
 import time
 import traceback
+from concurrent.futures import ThreadPoolExecutor, wait
 from datetime import timedelta
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from cluster.children import receive_order
 from cluster.launcher import RankOrder
 from cluster.preemption import StopRequest
 from lightning_modules.collectives import gathered
-from timbreworks.errors import TimbreworksError, describe
+from timbreworks.errors import TimbreworksError, describe, stopped_by
 from timbreworks.files import write_json
 from timbreworks.progress import show_progress
 from timbreworks.runs.folder import RunFolder
@@ -29,7 +30,7 @@ def main() -> int:
     try:
         from cluster.fitting import fit
 
-        _join(order, rank)
+        _join(order, rank, stop)
         fit(RunFolder(order.run_dir), gathered(order.dataset)[0], order.device_type, stop)
         dist.barrier()  # so that no node reports success before the model is written
     except Exception as error:
@@ -38,19 +39,25 @@ def main() -> int:
     return 0
 
 
-def _join(order: RankOrder, rank: int) -> None:
+def _join(order: RankOrder, rank: int, stop: StopRequest) -> None:
     ranks = int(os.environ["WORLD_SIZE"])
     if order.device_type == "cuda":
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     # On one node the ranks meet in a file: there is no port to clash over, and none open to the network.
     one_node = ranks == int(os.environ["LOCAL_WORLD_SIZE"])
-    dist.init_process_group(
+    # On a thread, because another node may never come, and the wait for it is deaf to signals.
+    joining = ThreadPoolExecutor(1).submit(
+        dist.init_process_group,
         "nccl" if order.device_type == "cuda" else "gloo",
         store=dist.FileStore(f"{order.scratch}/meeting", ranks) if one_node else None,
         rank=rank,
         world_size=ranks,
         timeout=timedelta(seconds=order.timeout_seconds),
     )
+    while not wait([joining], timeout=0.2).done:
+        if stop():
+            raise stopped_by(stop(), "before training began")
+    joining.result()
 
 
 def _report(error: Exception, rank: int, scratch: Path) -> None:

@@ -1,6 +1,5 @@
 """A training job from the user's side: check, claim the run folder, prepare the data, start the ranks."""
 
-from pathlib import Path
 from typing import Any
 
 from cluster.launcher import run_ranks
@@ -14,6 +13,9 @@ from lightning_modules.tasks import task_named
 from timbreworks.files import PathLike, remove_partial_files
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.provenance import without_secrets
+
+_PREPARED_INSIDE = "dataset"
 
 
 def train(
@@ -41,8 +43,7 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
         return {"run_dir": str(run.path), "status": "finished", "node_rank": layout.node_rank}
 
     with run.claimed(kind, config):
-        dataset = dataset_from(data, run.path / "dataset", replaceable=not run.has_begun())
-        run.check_data(dataset.fingerprint)
+        dataset, place = dataset_for(run, data)
         if _is_finished(run, config):
             log.info("%s is already finished.", run.path)
             return _report(run)
@@ -51,9 +52,7 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
         task_named(kind).check(config, dataset, step == 0)
         if step:
             log.info("Continuing %s from step %d.", run.path, step)
-        with run.running(
-            config, dataset.fingerprint, dataset=_place_of(dataset, run), world_size=layout.ranks
-        ):
+        with run.running(config, dataset.fingerprint, dataset=place, world_size=layout.ranks):
             if layout.ranks > 1:
                 run_ranks(
                     layout, run.path, dataset.location, trainer.timeout_seconds, log.getEffectiveLevel()
@@ -61,6 +60,14 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
             else:
                 _fit_here(run, dataset, layout)
     return _report(run)
+
+
+def dataset_for(run: RunFolder, data: str) -> tuple[Dataset, str]:
+    """A claimed run's data, and its place for the record: relative if inside, so the run can move."""
+    inside = run.path.absolute() / _PREPARED_INSIDE
+    dataset = dataset_from(data, inside, replaceable=run.record().get("dataset") != _PREPARED_INSIDE)
+    run.check_data(dataset.fingerprint)
+    return dataset, _PREPARED_INSIDE if dataset.location == str(inside) else without_secrets(dataset.location)
 
 
 def _fit_here(run: RunFolder, dataset: Dataset, layout: Layout) -> None:
@@ -75,14 +82,6 @@ def _is_finished(run: RunFolder, config: TrainingConfig) -> bool:
     if not run.model_file.exists() or (record := run.record())["status"] != "finished":
         return False
     return record["result"]["stopped_early"] or record["result"]["step"] >= config.trainer.max_steps
-
-
-def _place_of(dataset: Dataset, run: RunFolder) -> str:
-    """Relative where the data is inside the run, so that the folder can be moved."""
-    if "://" in dataset.location:
-        return dataset.name
-    path, root = Path(dataset.location), run.path.absolute()
-    return str(path.relative_to(root) if path.is_relative_to(root) else path)
 
 
 def _report(run: RunFolder) -> dict[str, Any]:

@@ -63,7 +63,9 @@ class Dataset:
             self.fingerprint: str = self.description["fingerprint"]
             self.classes: list[str] = self.description["classes"]
             self.shards = {shard["name"]: shard for shard in self.description["shards"]}
-            if len(self.items) != self.description["items"]:
+            # A checksum names a file in the cache, so it must be nothing else.
+            are_checksums = all(shard["sha256"].isalnum() for shard in self.shards.values())
+            if len(self.items) != self.description["items"] or not are_checksums:
                 raise ValueError
         except (ValueError, TypeError, KeyError):
             raise InputError(f"The index of {self.name} is damaged. Prepare the dataset again.") from None

@@ -2,26 +2,26 @@
 
 import functools
 import hashlib
-import json
 import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from datamodules import remote
-from datamodules.corpora import Corpus, nothing_usable, read_corpus
+from datamodules.corpora import Corpus, read_corpus
 from datamodules.corpora.entries import Entry, Skipped
 from datamodules.dataset import DESCRIPTION_FILE, FORMAT_VERSION, INDEX_FILE, Dataset, is_dataset
+from datamodules.indexing import ACCOUNTS_FOLDER, accounts, write_index
 from datamodules.ordered import ordered_map
 from datamodules.shards import Sample, load_sample, write_shard
 from datamodules.splits import assign_splits
 from timbreworks.audio.byte_range import ByteRange
 from timbreworks.audio.read import MAX_SECONDS
 from timbreworks.errors import InputError
-from timbreworks.files import PathLike, whole_file, write_json
+from timbreworks.files import PathLike, write_json
 from timbreworks.hardware import usable_cores
 from timbreworks.progress import Progress, log
 from timbreworks.runs.lock import check_ours_or_empty, sole_writer
@@ -29,8 +29,8 @@ from timbreworks.settings import Schema, setting
 from timbreworks.text_files import read_json, read_versioned
 
 _PLAN_FILE = "preparing.json"
-_ACCOUNTS = ".accounts"
 _SKIPS_SHOWN = 50
+_MOST_WORKERS = 8  # each holds a whole decoded file
 
 
 @dataclass
@@ -97,8 +97,8 @@ def prepare_with(
         else:
             finished.unlink(missing_ok=True)
             _write_shards(corpus, config, output, plan)
-            description = _write_index(corpus, source, output, plan)
-        shutil.rmtree(output / _ACCOUNTS, ignore_errors=True)
+            description = write_index(corpus, source, output, plan)
+        shutil.rmtree(output / ACCOUNTS_FOLDER, ignore_errors=True)
         (output / _PLAN_FILE).unlink(missing_ok=True)
     for skipped in description["skipped"][:_SKIPS_SHOWN]:
         log.warning("Skipped %s: it %s.", skipped["file"], skipped["reason"])
@@ -139,14 +139,14 @@ def _probe(entry: Entry) -> tuple[int, int] | None:
 
 def _write_shards(corpus: Corpus, config: PrepareConfig, output: Path, plan: str) -> None:
     if not (output / _PLAN_FILE).exists() or read_json(output / _PLAN_FILE)["plan"] != plan:
-        shutil.rmtree(output / _ACCOUNTS, ignore_errors=True)
+        shutil.rmtree(output / ACCOUNTS_FOLDER, ignore_errors=True)
         for stale in output.glob("shard-*.tar"):
             stale.unlink()
         write_json(output / _PLAN_FILE, {"format_version": FORMAT_VERSION, "plan": plan})
-    finished = [account["next"] for account in _accounts(output)]
+    finished = [account["next"] for account in accounts(output)]
     shard, done = len(finished), max(finished, default=0)
     load = functools.partial(load_sample, sample_rate=config.sample_rate, max_seconds=config.max_seconds)
-    workers = min(usable_cores(), 16) if config.workers is None else config.workers
+    workers = min(usable_cores(), _MOST_WORKERS) if config.workers is None else config.workers
     with (
         Progress(f"Preparing ({corpus.layout})", len(corpus.entries), done) as progress,
         closing(ordered_map(load, corpus.entries[done:], workers)) as loaded,
@@ -154,7 +154,7 @@ def _write_shards(corpus: Corpus, config: PrepareConfig, output: Path, plan: str
         results = _counted(loaded, done, progress)
         while done < len(corpus.entries):
             account = write_shard(output / f"shard-{shard:06d}.tar", results, config.shard_mb * 1e6)
-            write_json(output / _ACCOUNTS / f"{shard:06d}.json", account)
+            write_json(output / ACCOUNTS_FOLDER / f"{shard:06d}.json", account)
             shard, done = shard + 1, account["next"]
 
 
@@ -164,38 +164,3 @@ def _counted(
     for numbered in enumerate(results, first):
         progress.advance()
         yield numbered
-
-
-def _accounts(output: Path) -> Iterator[dict[str, Any]]:
-    return map(read_json, sorted((output / _ACCOUNTS).glob("*.json")))
-
-
-def _write_index(corpus: Corpus, source: str, output: Path, plan: str) -> dict[str, Any]:
-    shards, labels, skipped = [], set(), list(corpus.skipped)
-    fingerprint = hashlib.sha256()
-    with whole_file(output / INDEX_FILE) as index:
-        for account in _accounts(output):
-            skipped += [Skipped(**row) for row in account["skipped"]]
-            if account["items"]:
-                shards.append(account["shard"])
-            else:
-                (output / account["shard"]["name"]).unlink(missing_ok=True)
-            for item in account["items"]:
-                index.write(json.dumps(item).encode() + b"\n")
-                labels.add(item["label"])
-                heard = [item[name] for name in ("crc32", "frames", "sample_rate", "label", "split", "fold")]
-                fingerprint.update(json.dumps(heard).encode())
-        if not shards:
-            raise nothing_usable(source, skipped)
-    description = {
-        "format_version": FORMAT_VERSION,
-        "layout": corpus.layout,
-        "items": sum(shard["items"] for shard in shards),
-        "classes": sorted(labels - {None}),
-        "fingerprint": fingerprint.hexdigest(),
-        "plan": plan,
-        "shards": shards,
-        "skipped": [asdict(row) for row in skipped],
-    }
-    write_json(output / DESCRIPTION_FILE, description)
-    return description

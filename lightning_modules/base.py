@@ -72,7 +72,7 @@ class StepModule(LightningModule):
 
     def _backward(self, batch: Batch, number: int, share: Share) -> dict[str, torch.Tensor]:
         seed = np.random.SeedSequence([self.config.seed, batch.step, number]).generate_state(1)[0]
-        torch.manual_seed(int(seed))
+        (torch.cuda if self.device.type == "cuda" else torch.default_generator).manual_seed(int(seed))
         for dropout in self._dropouts:
             dropout.first_row, dropout.all_rows = share.first_row, share.piece_rows
         strategy, is_last = self.trainer.strategy, number == len(batch.shares) - 1
@@ -89,7 +89,7 @@ class StepModule(LightningModule):
         return {name: values.detach().double().sum() for name, values in metrics.items()}
 
     def _gradients_are_usable(self) -> bool:
-        """Under fp16 an overflow is routine: the loss scaler skips that update itself and lowers its scale."""
+        """Under fp16 an overflow is routine: the loss scaler skips that update and lowers its scale."""
         if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
             return True
         gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]

@@ -80,7 +80,7 @@ def record_trial(run: RunFolder, trial: Trial) -> None:
 
 
 def recorded_trials(run: RunFolder, but_for: Collection[int] = ()) -> list[Trial]:
-    folders = sorted(path for path in run.path.glob("trials/[0-9]*") if int(path.name) not in but_for)
+    folders = sorted(path for path in run.path.glob("trials/" + "[0-9]" * 5) if int(path.name) not in but_for)
     records = [read_versioned(f / _RECORD, FORMAT_VERSION) for f in folders if (f / _RECORD).exists()]
     return [
         Trial(**{key: value for key, value in record.items() if key != "format_version"})

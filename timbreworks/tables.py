@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from timbreworks.text_files import read_text
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_ROWS = 30
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},(?!000)\d{3}")
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Row:
     def number(self, column: str) -> float:
         """A plain number. A decimal comma is taken, unless it could as well mark thousands."""
         text = self[column]
-        if not re.fullmatch(r"[+-]?\d+([.,]\d*)?", text) or re.fullmatch(r"[1-9]\d{0,2},(?!000)\d{3}", text):
+        if not _NUMBER.fullmatch(text) or _MAYBE_THOUSANDS.fullmatch(text):
             raise self.error(f"{column} is '{text}'. Write a plain number, such as 2.")
         return float(text.replace(",", "."))
 
@@ -43,19 +46,27 @@ class Row:
         return int(value)
 
 
-def read_table(path: Path, columns: Mapping[str, Sequence[str]], required: Sequence[str]) -> Iterator[Row]:
+def read_table(
+    path: Path, columns: Mapping[str, Sequence[str]], required: Sequence[str], last_is_list: bool = False
+) -> Iterator[Row]:
     """The rows under the header, wherever it stands and whatever the delimiter.
 
-    `columns` gives, for each name wanted, the other headings that mean the same.
+    `columns` gives, for each name wanted, the other headings that mean the same. With `last_is_list`,
+    cells beyond the header belong to its last column: a spreadsheet has split that one up.
     """
     text = read_text(path)
-    for delimiter in _DELIMITERS:
-        lines = _lines(path, text, delimiter)
-        for _, (_, header) in zip(range(_HEADER_WITHIN_ROWS), lines, strict=False):
-            places = _places(header, columns)
-            if all(name in places for name in required) and not _holds_other_delimiter(header):
-                return _rows(path, lines, header, places)
-    raise InputError(f"{path} has no header row with the columns {', '.join(required)}. Add one.")
+    candidates = [
+        (delimiter, number, header, _places(header, columns))
+        for delimiter in _DELIMITERS
+        for number, (_, header) in enumerate(islice(_lines(path, text, delimiter), _HEADER_WITHIN_ROWS))
+    ]
+    candidates = [found for found in candidates if found[3].keys() >= set(required)]
+    if not candidates:
+        raise InputError(f"{path} has no header row with the columns {', '.join(required)}. Add one.")
+    # A title such as "Audio" looks like a heading too, so the fullest row wins.
+    delimiter, number, header, places = max(candidates, key=lambda found: (len(found[3]), len(found[2])))
+    lines = islice(_lines(path, text, delimiter), number + 1, None)
+    return _rows(path, lines, header, places, last_is_list)
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
@@ -74,7 +85,7 @@ def _inert(value: Any) -> Any:
 
 
 def _lines(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text.replace("\0", "")), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
@@ -97,16 +108,18 @@ def _places(header: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str
     return places
 
 
-def _holds_other_delimiter(header: list[str]) -> bool:
-    return len(header) == 1 and any(delimiter in header[0] for delimiter in _DELIMITERS)
-
-
 def _rows(
-    path: Path, lines: Iterator[tuple[int, list[str]]], header: list[str], places: dict[str, int]
+    path: Path,
+    lines: Iterator[tuple[int, list[str]]],
+    header: list[str],
+    places: dict[str, int],
+    last_is_list: bool,
 ) -> Iterator[Row]:
     for line, cells in lines:
         if cells == header:  # tables that were joined end to end
             continue
+        if last_is_list:
+            cells[len(header) - 1 :] = [",".join(cells[len(header) - 1 :])]
         row = Row(path, line, {name: cells[at] for name, at in places.items() if at < len(cells)})
         if any(cells[len(header) :]):
             raise row.error("it has more cells than the header. Quote any cell that holds the delimiter.")

@@ -1,5 +1,6 @@
 """AudioSet's segment lists (Gemmeke and others, 2017) with the user's own audio, for instruments only."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -26,7 +27,7 @@ def read_audioset(listing: Listing) -> Iterator[Entry | Skipped]:
     wanted = {video for name in listing.audio for video in _possible_ids(name)}
     segments: dict[str, tuple[Row, Path]] = {}
     for table in listing.required("*segments*.csv"):
-        for row in read_table(table, _SEGMENT_COLUMNS, required=tuple(_SEGMENT_COLUMNS)):
+        for row in read_table(table, _SEGMENT_COLUMNS, tuple(_SEGMENT_COLUMNS), last_is_list=True):
             if row["ytid"] in wanted:
                 segments[row["ytid"]] = row, table
     for name in listing.audio:
@@ -35,7 +36,7 @@ def read_audioset(listing: Listing) -> Iterator[Entry | Skipped]:
             yield Skipped(name, "is in no segment list")
             continue
         row, table = segments[video]
-        labels = [class_names.get(mid.strip(), mid) for mid in row["positive_labels"].split(",")]
+        labels = [class_names.get(mid, mid) for mid in re.findall(r"/\w+/\w+", row["positive_labels"])]
         instruments = most_specific(labels)
         if len(instruments) != 1:
             yield Skipped(

@@ -12,7 +12,7 @@ AUDIO_SUFFIXES = frozenset(
     {".wav", ".wave", ".w64", ".aif", ".aifc", ".aiff", ".au", ".caf", ".flac"}
     | {".aac", ".m4a", ".mka", ".mp3", ".mp4", ".oga", ".ogg", ".opus", ".webm", ".wma"}
 )
-_OUR_OWN_FOLDERS = ("run.json", "dataset.json", "preparing.json")
+_OUR_OWN_FOLDERS = ({"run.json"}, {"dataset.json", "index.jsonl"}, {"preparing.json"})
 _AUDIO_OPENINGS = (
     b"RIFX",
     b"RF64",
@@ -67,8 +67,8 @@ class Listing:
         visited = set()
         for folder, folders, files in os.walk(self.root, onerror=self._note_unreadable, followlinks=True):
             real = os.path.realpath(folder)
-            is_output = folder != str(self.root) and any(marker in files for marker in _OUR_OWN_FOLDERS)
-            if real in visited or (is_output and ".lock" in files):
+            is_output = folder != str(self.root) and any(marks <= set(files) for marks in _OUR_OWN_FOLDERS)
+            if real in visited or is_output:
                 folders.clear()
                 continue
             visited.add(real)

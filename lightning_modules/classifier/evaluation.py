@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ def evaluate(run: RunFolder, data: str | None = None, plot: Path | None = None) 
             )
         else:
             split, items = "all", _of_known_classes(dataset, classifier.classes)
+            _warn_of_training_clips(run, record, items)
         counts = _confusion(classifier, dataset, items)
     report = summarise(classifier.classes, counts) | {"split": split, "picture": picture and str(picture)}
     if picture:
@@ -118,3 +120,22 @@ def _of_known_classes(dataset: Dataset, classes: Sequence[str]) -> list[Item]:
     if left_out := len(dataset.items) - len(items):
         log.warning("%d clips have no class that the model knows, and are left out.", left_out)
     return items
+
+
+def _warn_of_training_clips(run: RunFolder, record: dict[str, Any], items: Sequence[Item]) -> None:
+    """Other data may overlap the run's own: the same audio, or the same file prepared another way."""
+    with suppress(InputError):  # the run's own data may be gone
+        trained = labelled_parts(
+            CLASSIFIER.resolve(config_file=run.config_file), Dataset(_own_data(run, record))
+        ).train
+        sounds, files = {(item.crc32, item.frames) for item in trained}, {_file_of(item) for item in trained}
+        if seen := sum((item.crc32, item.frames) in sounds or _file_of(item) in files for item in items):
+            log.warning(
+                "%d of these %d clips seem to be training clips, which flatters the accuracy.",
+                seen,
+                len(items),
+            )
+
+
+def _file_of(item: Item) -> tuple[str, float]:
+    return item.source, round(item.seconds, 2)

@@ -42,7 +42,7 @@ def prepared(source, expected_layout, **options):
     return items, {row["file"]: row["reason"] for row in description["skipped"]}
 
 
-def test_esc10_keeps_its_folds(recordings, tmp_path):
+def test_esc10_keeps_its_folds_and_can_be_learnt(cli, recordings, tmp_path):
     assert prepare(recordings / "esc10", tmp_path, sample_rate=8000)["skipped"] == []
     dataset = Dataset(str(tmp_path))
     assert Counter(item.fold for item in dataset.items) == dict.fromkeys(range(1, 6), 80)
@@ -50,6 +50,10 @@ def test_esc10_keeps_its_folds(recordings, tmp_path):
     parts = choose_parts(dataset, 3, 0.1)
     assert {item.fold for item in parts.test} == {3} and len(parts.train + parts.validation) == 320
     assert not {item.recording for item in parts.train} & {item.recording for item in parts.validation}
+
+    cli("train", "classifier", "--data", tmp_path, "--run-dir", tmp_path / "run", "--preset", "tiny")
+    report = cli("evaluate", tmp_path / "run", "--json").json
+    assert report["items"] == 80 and report["accuracy"] > 0.4
 
 
 def test_esc50_with_the_esc10_clips(recordings, root):
@@ -131,7 +135,7 @@ def test_audioset_keeps_single_instruments_and_cuts_whole_videos(root):
         'ccccccccccc, 0.000, 1.000, "/m/0,/m/1"\nddddddddddd, 0.000, 1.000, "/m/2,/m/4"\n'
         'absentabsen, 0.0, 1.0, "/m/2"\n'
     )
-    (root / "eval_segments.csv").write_text(head + 'eeeeeeeeeee, 5.000, 6.000, "/m/2"\n')
+    (root / "eval_segments.csv").write_text(head + 'eeeeeeeeeee,5,6," ""/m/1",/m/2"\n')
     put(
         root,
         "a/Y--aaaaaaaaa.wav",
@@ -188,6 +192,13 @@ def test_split_folders_above_class_folders_are_kept(root):
         ("test", "cat"),
         ("validation", "dog"),
     ]
+
+
+def test_classes_that_differ_only_in_case_are_pointed_out(root, caplog):
+    put(root, "a.wav", "b.wav")
+    (root / "manifest.csv").write_text("path,label\na.wav,Dog\nb.wav,dog\n")
+    assert prepare(root, root.parent / "out")["classes"] == ["Dog", "dog"]
+    assert "'Dog' and 'dog' are two classes" in caplog.text
 
 
 def test_a_flat_folder_has_no_labels(root):

@@ -218,7 +218,9 @@ def test_evaluate_counts_held_out_clips_or_all_of_other_data(cli, trained_run, c
 
     shutil.copytree(corpus / "bell", tmp_path / "other/bell")
     shutil.copytree(corpus / "bell", tmp_path / "other/reed")
-    report = cli("evaluate", run, "--data", tmp_path / "other", "--json").json
+    outcome = cli("evaluate", run, "--data", tmp_path / "other", "--json")
+    report = outcome.json
+    assert "16 of these 20 clips seem to be training clips" in outcome.err
     assert (report["accuracy"], report["items"]) == (0.5, 20)
     assert report["per_class"]["bell"] == {"items": 10, "precision": 0.5, "recall": 1, "f1": 0.6667}
 

@@ -19,7 +19,7 @@ CLEAN = 'path,label\na.wav,no\n"b, é.wav",010\n'
         "path;label\na.wav;no\nb, é.wav;010\n".encode(),
         "sep=;\npath;label\na.wav;no\nb, é.wav;010\n".encode(),
         "File\t LABEL \na.wav\tno\nb, é.wav\t010".encode("utf-16-le"),
-        ("My clips, 2nd try\n,\n\n" + CLEAN.replace("\na", "\n,,\n\na") + ",\n").encode(),
+        ("Path\nMy clips, 2nd try\n,\n\n" + CLEAN.replace("\na", "\n,,\n\na") + ",\n").encode(),
         'label,notes,path\nno,,a.wav\nlabel,notes,path\n 010 ,"two\nlines","b, é.wav"\n'.encode(),
     ],
 )
@@ -44,7 +44,7 @@ def test_a_table_that_would_be_misread_is_refused(tmp_path, text, message):
 
 
 def test_numbers_take_a_decimal_comma_unless_it_is_ambiguous(tmp_path):
-    assert [Row(tmp_path, 2, {"n": text}).number("n") for text in ("2", "2.50", "2,5", "0,125")] == [
+    assert [Row(tmp_path, 2, {"n": text}).number("n") for text in ("2", "2.50", "2,5", "1.25E-01")] == [
         2,
         2.5,
         2.5,

@@ -20,7 +20,8 @@ def segment(samples: np.ndarray, start: int, length: int, loop: bool) -> np.ndar
     """`length` samples from `start` on. Past the clip's end comes its beginning again, or silence."""
     part = samples[start : start + length]
     if loop and len(part) < length:
-        return np.concatenate([part, np.resize(samples[:length], length - len(part))])
+        rounds, rest = divmod(length - len(part), len(samples))
+        return np.concatenate([part, *[samples] * rounds, samples[:rest]])
     return fit_length(part, length)
 
 

@@ -38,9 +38,6 @@ class RunFolder:
             raise InputError(f"{self.path} holds a {record.get('kind')} run. Name a {kind} run's folder.")
         return record
 
-    def has_begun(self) -> bool:
-        return self.record()["status"] != "new"
-
     def update(self, **fields: Any) -> None:
         write_json(self.record_file, self.record() | fields | {"updated": _now()})
 
@@ -57,7 +54,7 @@ class RunFolder:
             )
 
     def check_data(self, fingerprint: str) -> None:
-        if self.has_begun() and self.record()["dataset_fingerprint"] != fingerprint:
+        if self.record().get("dataset_fingerprint", fingerprint) != fingerprint:
             raise InputError(
                 f"{self.path} holds a run on other data. Give the same data to continue it, or choose "
                 "another run folder."

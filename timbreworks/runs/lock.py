@@ -35,8 +35,6 @@ def sole_writer(folder: Path) -> Iterator[None]:
 def check_ours_or_empty(folder: Path, *markers: str) -> None:
     """Refuse to write among somebody's other files. Any of `markers` shows that the folder is ours."""
     check_writable_folder(folder)
-    if not folder.is_dir() or any((folder / marker).exists() for marker in markers):
-        return
-    for path in folder.iterdir():
-        if path.name not in (LOCK_FILE, ".DS_Store", "lost+found") and path.suffix != PARTIAL_SUFFIX:
-            raise InputError(f"{folder} already holds other files, such as {path.name}. Choose a new folder.")
+    names = {path.name for path in folder.glob("*") if path.suffix != PARTIAL_SUFFIX}
+    if names.isdisjoint(markers) and (others := names - {LOCK_FILE, ".DS_Store", "lost+found"}):
+        raise InputError(f"{folder} already holds other files, such as {min(others)}. Choose a new folder.")

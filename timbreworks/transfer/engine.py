@@ -70,7 +70,7 @@ class Engine:
     def transfer(self, content: Clip, config: TransferConfig) -> tuple[Clip, Optimised]:
         wave, level = self._representation.wave(content), None
         if len(self._spans) > 1:
-            level = stretches.slow_level(wave, self._stft.hop_samples, self._longest)
+            level = stretches.slow_level(wave, self._stft.hop_samples, min(self._longest, self._frames))
             wave = stretches.levelled(wave, level)
         wave, styles = wave.to(self._device), self._style_waves()
         matched = config.start == "matched"
