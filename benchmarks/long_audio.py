@@ -45,13 +45,14 @@ def rows(scratch: Path) -> Iterator[list[object]]:
             "transfer", scratch / f"content-{content}.flac", scratch / f"style-{style}.flac", "-o", output
         )
         scores = run.report["style_score"], run.report["rhythm"]
-        yield [content, style, round(run.seconds), run.peak_gb, *scores, change_at_joins(read_clip(output))]
+        joins = [change_at_joins(read_clip(path)) for path in (output, scratch / f"content-{content}.flac")]
+        yield [content, style, round(run.seconds), run.peak_gb, *scores, *joins]
 
 
 def main() -> None:
     header = ["Content, s", "Style, s", "Seconds", "Peak GB", "Style gain", "Rhythm", "Change at joins"]
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(header, rows(Path(scratch)))
+        print_table([*header, "The content's own"], rows(Path(scratch)))
 
 
 if __name__ == "__main__":
