@@ -110,8 +110,9 @@ class TransferConfig(TextureConfig):
         """Holding on to a matched start costs far less style than holding on to the content itself."""
         if self.loss.content_weight is not None:
             return self.loss.content_weight
-        at_half_strength = 8.0 if self.start == "matched" else 0.02
-        return at_half_strength * ((1 - self.strength) / max(self.strength, 0.001)) ** 2
+        odds = (1 - self.strength) / max(self.strength, 0.001)
+        # With no hold at all, a style of long sounds is smeared across the content's pauses.
+        return max(8 * odds**2, 0.5) if self.start == "matched" else 0.02 * odds**2
 
     def check(self) -> None:
         """With a content, every phase start is allowed."""
