@@ -42,7 +42,10 @@ def test_the_default_moves_real_speech_to_a_violin_and_keeps_its_timing(recordin
 
 
 def test_full_strength_keeps_the_pauses_under_a_style_of_one_long_sound(recordings):
-    speech, crow = read_clip(recordings / "clips/speech-male.ogg"), sorted(recordings.glob("esc10/009*/4-*"))[0]
+    speech, crow = (
+        read_clip(recordings / "clips/speech-male.ogg"),
+        sorted(recordings.glob("esc10/009*/4-*"))[0],
+    )
     result = timbreworks.transfer((speech.samples[16000:96000], 16000), crow, strength=1)
     assert result.scores.style_score > 0.4 and result.scores.rhythm > 0.85
 

@@ -1,0 +1,29 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from datamodules.preparation import PREPARE
+from lightning_modules.classifier.task import CLASSIFIER
+from timbreworks.transfer.config import TRANSFER
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("schema", [TRANSFER, PREPARE, CLASSIFIER])
+def test_every_setting_is_in_the_manual(schema):
+    documented = set(re.findall(r"(\w+)`", (ROOT / "docs/settings.md").read_text()))
+    assert [key for key in schema.fields if key.rpartition(".")[2] not in documented] == []
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            assert anchor in re.findall(
+                r"^#+-(.*)", target.read_text().lower().replace(" ", "-"), re.MULTILINE
+            )
