@@ -4,6 +4,6 @@ representation: {sample_rate: 16000, n_fft: 512, window_samples: 480, hop_sample
 extractor: {name: six_layer, filters: 96}
 start: noise
 stretch: {seconds: 2.57}
-loss: {content_weight: 0.3, time_envelope_weight: 1, frequency_envelope_weight: 1}
+loss: {content_weight: 10, content_layers: [relu2], time_envelope_weight: 1, frequency_envelope_weight: 1}
 optim: {name: adam, steps: 300, patience: 20}
 phase: {start: random, iterations: 100}
