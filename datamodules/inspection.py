@@ -14,12 +14,6 @@ def inspect(dataset: Dataset) -> dict[str, Any]:
         found = Counter(value for item in dataset.items if (value := getattr(item, field)) is not None)
         return {str(value): count for value, count in sorted(found.items())}
 
-    damaged = []
-    with Progress("Checking shards", len(dataset.shards)) as progress:
-        for name in dataset.shards:
-            if problem := _problem(dataset, name):
-                damaged.append({"shard": name, "problem": problem})
-            progress.advance()
     return {
         "layout": dataset.description["layout"],
         "items": len(dataset.items),
@@ -32,8 +26,18 @@ def inspect(dataset: Dataset) -> dict[str, Any]:
         "shards": len(dataset.shards),
         "fingerprint": dataset.fingerprint,
         "skipped": dataset.description["skipped"],
-        "damaged": damaged,
+        "damaged": damaged_shards(dataset),
     }
+
+
+def damaged_shards(dataset: Dataset) -> list[dict[str, str]]:
+    damaged = []
+    with Progress("Checking shards", len(dataset.shards)) as progress:
+        for name in dataset.shards:
+            if problem := _problem(dataset, name):
+                damaged.append({"shard": name, "problem": problem})
+            progress.advance()
+    return damaged
 
 
 def _problem(dataset: Dataset, name: str) -> str | None:

@@ -1,6 +1,5 @@
 """Turning a corpus into a dataset, a shard at a time, so that a killed job goes on where it was."""
 
-import functools
 import hashlib
 import shutil
 import zlib
@@ -15,8 +14,9 @@ from datamodules.corpora import Corpus, read_corpus
 from datamodules.corpora.entries import Entry, Skipped
 from datamodules.dataset import DESCRIPTION_FILE, FORMAT_VERSION, INDEX_FILE, Dataset, is_dataset
 from datamodules.indexing import ACCOUNTS_FOLDER, accounts, write_index
+from datamodules.inspection import damaged_shards
 from datamodules.ordered import ordered_map
-from datamodules.shards import Sample, load_sample, write_shard
+from datamodules.shards import Sample, SampleLoader, write_shard
 from datamodules.splits import assign_splits
 from timbreworks.audio.byte_range import ByteRange
 from timbreworks.audio.read import MAX_SECONDS
@@ -86,10 +86,10 @@ def prepare_with(
     with sole_writer(output):
         finished = output / DESCRIPTION_FILE
         description = read_versioned(finished, FORMAT_VERSION) if finished.exists() else {}
-        if description.get("plan") == plan:
-            Dataset(str(output)).check_sizes()
+        is_same = description.get("plan") == plan
+        if is_same and _is_whole(output):
             log.info("%s is already prepared.", output)
-        elif description and not replaceable:
+        elif description and not is_same and not replaceable:
             raise InputError(
                 f"{output} was prepared from other data or settings, and runs may depend on it. "
                 "Give the same data, or choose another folder."
@@ -105,6 +105,13 @@ def prepare_with(
     if (more := len(description["skipped"]) - _SKIPS_SHOWN) > 0:
         log.warning("%d more skipped files are listed in %s.", more, output / DESCRIPTION_FILE)
     return description
+
+
+def _is_whole(output: Path) -> bool:
+    try:
+        return not damaged_shards(Dataset(str(output)))
+    except InputError:
+        return False
 
 
 def _names_scattered_shards(source: str) -> bool:
@@ -145,7 +152,7 @@ def _write_shards(corpus: Corpus, config: PrepareConfig, output: Path, plan: str
         write_json(output / _PLAN_FILE, {"format_version": FORMAT_VERSION, "plan": plan})
     finished = [account["next"] for account in accounts(output)]
     shard, done = len(finished), max(finished, default=0)
-    load = functools.partial(load_sample, sample_rate=config.sample_rate, max_seconds=config.max_seconds)
+    load = SampleLoader(config.sample_rate, config.max_seconds)
     workers = min(usable_cores(), _MOST_WORKERS) if config.workers is None else config.workers
     with (
         Progress(f"Preparing ({corpus.layout})", len(corpus.entries), done) as progress,

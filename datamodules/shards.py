@@ -1,5 +1,6 @@
 """From a corpus entry to a WAV member, and from members to a WebDataset shard."""
 
+import functools
 import hashlib
 import io
 import json
@@ -17,7 +18,7 @@ import scipy.io.wavfile
 from datamodules.corpora.entries import Entry, Skipped
 from datamodules.dataset import FULL_SCALE, Item
 from timbreworks.audio.byte_range import ByteRange
-from timbreworks.audio.decode import TooLong, Undecodable, decode
+from timbreworks.audio.decode import Decoded, TooLong, Undecodable, decode
 from timbreworks.audio.read import is_silent, mono_clip
 from timbreworks.files import whole_file
 
@@ -32,30 +33,41 @@ class Sample:
     sample_rate: int
 
 
-def load_sample(entry: Entry, sample_rate: int | None, max_seconds: float) -> Sample | Skipped:
-    try:
-        if not Path(entry.path).is_file():
-            return Skipped(entry.source, "is a broken link, or not a plain file")
-        with ByteRange(Path(entry.path), *(entry.member or ())) as file:
-            decoded = decode(file, max_seconds)
+class SampleLoader:
+    def __init__(self, sample_rate: int | None, max_seconds: float) -> None:
+        self._sample_rate, self._max_seconds = sample_rate, max_seconds
+        # A manifest lists a recording's segments in a row, and would have it decoded for each.
+        self._decode_for_segment = functools.lru_cache(maxsize=1)(self._decode)
+
+    def __call__(self, entry: Entry) -> Sample | Skipped:
+        try:
+            decoded = (self._decode_for_segment if entry.seconds else self._decode)(entry.path, entry.member)
+            clip = mono_clip(
+                _part(entry, decoded.samples, decoded.sample_rate), decoded.sample_rate, entry.source
+            )
+        except TooLong as error:
+            return Skipped(entry.source, f"{error} (max_seconds)")
+        except Undecodable as error:
+            return Skipped(entry.source, str(error))
+        except OSError as error:
+            return Skipped(entry.source, f"cannot be read: {error.strerror}")
+        if is_silent(clip):
+            return Skipped(entry.source, "is all silence")
+        rate = self._sample_rate or clip.sample_rate
+        samples = clip.at_rate(rate)
+        # Sixteen bits halve the size, but would clip a loud take and wipe out a quiet one.
+        if _QUIETEST_16_BIT_PEAK <= np.abs(samples).max() <= 1:
+            samples = np.rint(samples * FULL_SCALE["<i2"]).clip(-32768, 32767).astype("<i2")
+        return Sample(entry, samples, rate)
+
+    def _decode(self, path: str, member: tuple[int, int] | None) -> Decoded:
+        if not Path(path).is_file():
+            raise Undecodable("is a broken link, or not a plain file")
+        with ByteRange(Path(path), *(member or ())) as file:
+            decoded = decode(file, self._max_seconds)
         if decoded.cut_off:
-            return Skipped(entry.source, "is cut off or damaged")
-        clip = mono_clip(
-            _part(entry, decoded.samples, decoded.sample_rate), decoded.sample_rate, entry.source
-        )
-    except TooLong as error:
-        return Skipped(entry.source, f"{error} (max_seconds)")
-    except Undecodable as error:
-        return Skipped(entry.source, str(error))
-    except OSError as error:
-        return Skipped(entry.source, f"cannot be read: {error.strerror}")
-    if is_silent(clip):
-        return Skipped(entry.source, "is all silence")
-    samples = clip.at_rate(sample_rate or clip.sample_rate)
-    # Sixteen bits halve the size, but would clip a loud take and wipe out a quiet one.
-    if _QUIETEST_16_BIT_PEAK <= np.abs(samples).max() <= 1:
-        samples = np.rint(samples * FULL_SCALE["<i2"]).clip(-32768, 32767).astype("<i2")
-    return Sample(entry, samples, sample_rate or clip.sample_rate)
+            raise Undecodable("is cut off or damaged")
+        return decoded
 
 
 def write_shard(

@@ -65,7 +65,7 @@ def test_a_finished_dataset_is_never_replaced(corpus, dataset, tmp_path):
         prepare(copy, copy)
 
 
-def test_inspect_counts_and_finds_damage(cli, dataset, tmp_path):
+def test_inspect_counts_and_finds_damage_which_preparing_again_mends(cli, corpus, dataset, tmp_path):
     report = cli("data", "inspect", dataset, "--json").json
     assert (report["items"], report["sample_rates"], report["damaged"]) == (40, {"22050": 40}, [])
     assert report["splits"] == {"test": 4, "train": 32, "validation": 4} and report["classes"]["bell"] == 10
@@ -83,6 +83,8 @@ def test_inspect_counts_and_finds_damage(cli, dataset, tmp_path):
     assert cli("train", "classifier", "--data", copy, "--run-dir", tmp_path / "run").is_refusal(
         "shard-000001.tar"
     )
+    prepare(corpus, copy, shard_mb=0.5)
+    assert cli("data", "inspect", copy, "--json").json == report
 
 
 @pytest.fixture

@@ -89,6 +89,7 @@ def test_a_printed_config_is_a_valid_config(cli, tmp_path, path):
         ("transfer C S -o out.wav extractor.filters=65536 extractor.kernel=1000", "extractor.filters"),
         ("transfer short.wav S -o out.wav", "short.wav is too short"),
         ("transfer C short.wav -o out.wav", "short.wav is too short"),
+        ("transfer faint.wav S -o out.mp3", "Write a .wav"),
         ("texture S -o out.wav --seconds 1e9", "max_seconds"),
         ("texture S -o out.wav --seconds nan", "seconds"),
         ("texture S -o out.wav --seconds 0.01", "seconds"),
@@ -112,6 +113,7 @@ def test_a_mistake_gets_one_message_before_any_work(
 ):
     monkeypatch.chdir(tmp_path)
     soundfile.write("short.wav", read_clip(pair[0]).samples[:1500], 22050)
+    soundfile.write("faint.wav", read_clip(pair[0]).samples * 1e-6, 22050, "FLOAT")
     paths = {
         "C": pair[0],
         "S": pair[1],

@@ -32,6 +32,7 @@ _RATES = {
     "AAC": _MPEG_RATES,
 }
 _TOO_QUIET_FOR_24_BITS = 1e-4
+_QUIETEST_LOSSY, _QUIETEST_FLAC = 3e-5, 3e-7
 _BLOCK_FRAMES = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long write
 
 
@@ -39,6 +40,16 @@ def check_audio_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     check_output_file(path, inputs)
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"{path}: the extension chooses the format. End it in one of {', '.join(_FORMATS)}.")
+
+
+def check_level(path: Path, level: float) -> None:
+    """Lossy codecs turn a very quiet take into silence or hiss. WAV and AIFF go over to floats."""
+    container, codec = _FORMATS[path.suffix.lower()]
+    if level < (_QUIETEST_LOSSY if codec in _RATES else _QUIETEST_FLAC if container == "FLAC" else 0):
+        decibels = 20 * np.log10(level)
+        raise InputError(
+            f"{path}: this format cannot hold audio as quiet as {decibels:.0f} dB. Write a .wav."
+        )
 
 
 def writable_rate(path: Path, sample_rate: int) -> int:

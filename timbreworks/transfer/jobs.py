@@ -9,7 +9,7 @@ import numpy as np
 from timbreworks.audio.clip import Clip, fit_length, resampled_length
 from timbreworks.audio.level import at_level_of, at_rms, rms
 from timbreworks.audio.read import AudioSource, is_silent, read_clip, read_clips, source_paths
-from timbreworks.audio.write import check_audio_output, writable_rate, write_clip
+from timbreworks.audio.write import check_audio_output, check_level, writable_rate, write_clip
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.hardware import torch_threads
 from timbreworks.metrics.scores import Judge, Scores
@@ -40,13 +40,14 @@ def run_transfer(
     _check_outputs(output, plot, [content, *styles])
     content_clip = read_clip(content, sample_rate, name="The content", max_seconds=config.max_seconds)
     style_clips = read_clips(styles, sample_rate, "style", config.max_seconds)
+    level = _level([content_clip], None, output)
     with torch_threads(config.threads):
         raw, optimised = Engine(config, style_clips, content_clip.seconds, content_clip).transfer(
             content_clip, config
         )
         rate = _output_rate(config, content_clip.sample_rate, output)
         length = resampled_length(len(content_clip.samples), content_clip.sample_rate, rate)
-        clip = _finish(raw, optimised, rate, length, _level(content_clip), output)
+        clip = _finish(raw, optimised, rate, length, level, output)
         # Scores are of the audio as written: a lossy codec changes them.
         written = read_clip(output, max_seconds=float("inf")) if output else clip
         scores = Judge(content_clip, style_clips, config.loss.blend)(written)
@@ -71,9 +72,10 @@ def run_texture(
     _check_outputs(output, plot, sources)
     clips = read_clips(sources, sample_rate, "source", config.max_seconds)
     with torch_threads(config.threads):
-        raw, optimised = Engine(config, clips, seconds).texture()
+        engine = Engine(config, clips, seconds)
+        level = _level(clips, config.loss.blend, output)
+        raw, optimised = engine.texture()
     rate = _output_rate(config, max(clip.sample_rate for clip in clips), output)
-    level = float(np.average([_level(clip) for clip in clips], weights=config.loss.blend))
     clip = _finish(raw, optimised, rate, round(seconds * rate), level, output)
     if plot:
         draw_spectrograms(
@@ -94,9 +96,13 @@ def _output_rate(config: TextureConfig, input_rate: int, output: Path | None) ->
     return writable_rate(output, rate) if output else rate
 
 
-def _level(clip: Clip) -> float:
-    """An offset is not loudness, and nothing past full scale can be written."""
-    return min(rms(clip.samples - clip.samples.mean()), 1.0)
+def _level(clips: Sequence[Clip], weights: Sequence[float] | None, output: Path | None) -> float:
+    """The result's RMS. An offset is not loudness, and nothing past full scale can be written."""
+    levels = [rms(clip.samples - clip.samples.mean()) for clip in clips]
+    level = min(float(np.average(levels, weights=weights)), 1.0)
+    if output:
+        check_level(output, level)
+    return level
 
 
 def _finish(
