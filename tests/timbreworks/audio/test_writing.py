@@ -29,11 +29,16 @@ def test_a_very_quiet_wav_keeps_its_detail(tmp_path):
     np.testing.assert_allclose(read_clip(tmp_path / "quiet.wav").samples * 1e6, SAMPLES, atol=1e-5)
 
 
-@given(st.floats(1e-6, 0.4), st.integers(0, 100))
+@given(st.floats(1e-6, 0.3), st.integers(0, 100))
 def test_a_level_is_met_without_clipping(level, seed):
     samples = at_level_of(random_melody("bell", 3, seed).samples, level, 22050)
     assert np.abs(samples).max() <= 0.9801
     assert 20 * np.log10(rms(samples) / level) == pytest.approx(0, abs=0.1)
+
+
+def test_a_level_that_would_clip_is_missed_with_a_warning(caplog):
+    assert np.abs(at_level_of(SAMPLES, 0.95, 22050)).max() <= 0.9801
+    assert "below its target level" in caplog.text
 
 
 def test_outputs_that_cannot_be_written_are_refused(tmp_path):
