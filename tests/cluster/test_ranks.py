@@ -44,35 +44,39 @@ def untimed(run):
     return [{key: value for key, value in row.items() if key not in timing} for row in run.metrics.rows()]
 
 
-def has_reached(run, step):
-    return lambda: run.metrics.path.exists() and run.metrics.path.read_bytes().count(b"\n") >= step
+def has_advanced(run, steps):
+    def logged():
+        return run.metrics.path.read_bytes().count(b"\n") if run.metrics.path.exists() else 0
+
+    goal = logged() + steps
+    return lambda: logged() >= goal
 
 
 def test_two_ranks_survive_every_kind_of_death_bit_for_bit(dataset, tmp_path):
     run, two = RunFolder(tmp_path / "broken"), "trainer.devices=2"
 
     with training(dataset, run, two) as job:
-        wait_until(has_reached(run, 5), job)
+        wait_until(has_advanced(run, 5), job)
         wait_until(lambda: any(run.checkpoints.glob(".*")), job, pause=0.0002)  # in the middle of a save
         os.killpg(job.pid, signal.SIGKILL)
     assert not run.model_file.exists()
 
     with training(dataset, run, two) as job:
-        wait_until(has_reached(run, 18), job)
+        wait_until(has_advanced(run, 6), job)
         ranks = descendants(job)
         job.kill()
         wait_until(lambda: not any(map(is_alive, ranks)), seconds=10)
     assert len(ranks) == 2
 
     with training(dataset, run, two) as job:
-        wait_until(has_reached(run, 30), job)
+        wait_until(has_advanced(run, 6), job)
         next(rank for rank in descendants(job) if rank.environ()["RANK"] == "1").kill()
         message = job.communicate(timeout=60)[1]
     assert job.returncode == 1 and "Rank 1 was killed by SIGKILL" in message and "Traceback" not in message
     assert run.record()["status"] == "failed"
 
     with training(dataset, run, two) as job:
-        wait_until(has_reached(run, 41), job)
+        wait_until(has_advanced(run, 6), job)
         next(rank for rank in descendants(job) if rank.environ()["RANK"] == "1").send_signal(signal.SIGUSR1)
         message = job.communicate(timeout=60)[1]
     assert job.returncode == 128 + signal.SIGUSR1 and run.record()["status"] == "stopped"
