@@ -19,15 +19,16 @@ from cluster.preemption import StopRequest
 from datamodules.dataset import Dataset
 from lightning_modules.base import StepModule
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint, saved_steps, write_checkpoint
-from lightning_modules.config import TrainerConfig
 from lightning_modules.recorder import Finished, Recorder
 from lightning_modules.tasks import task_named
+from timbreworks.hardware import keep_freed_memory
 from timbreworks.progress import Progress, log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import write_model
 
 
 def fit(run: RunFolder, dataset: str, device_type: str, stop: StopRequest) -> None:
+    keep_freed_memory()
     kind = run.record()["kind"]
     task = task_named(kind)
     config = task.schema.resolve(config_file=run.config_file)
@@ -39,7 +40,7 @@ def fit(run: RunFolder, dataset: str, device_type: str, stop: StopRequest) -> No
         recorder = Recorder(run, module, data, stop, progress)
         # Lightning installs its own handlers as a fit starts, so ours go back in after.
         callbacks = [LambdaCallback(on_train_start=lambda *_: stop.listen()), recorder]
-        trainer = _trainer(config.trainer, device_type, callbacks, run.path)
+        trainer = _trainer(module, device_type, callbacks, run.path)
         with suppress(Finished):
             trainer.fit(
                 module, datamodule=data, ckpt_path=checkpoint_path(run.checkpoints, step) if step else None
@@ -48,7 +49,8 @@ def fit(run: RunFolder, dataset: str, device_type: str, stop: StopRequest) -> No
         _export(run, kind, module, recorder)
 
 
-def _trainer(config: TrainerConfig, device_type: str, callbacks: list[Any], folder: Path) -> Trainer:
+def _trainer(module: StepModule, device_type: str, callbacks: list[Any], folder: Path) -> Trainer:
+    config = module.config.trainer
     # Naming the environment keeps Lightning from taking over requeueing under Slurm.
     plugins: list[Any] = [_WholeCheckpoints(), _Launched() if config.ranks > 1 else LightningEnvironment()]
     if config.precision == "fp16" or (config.precision == "auto" and device_type == "cuda"):
@@ -56,7 +58,9 @@ def _trainer(config: TrainerConfig, device_type: str, callbacks: list[Any], fold
         plugins.append(MixedPrecision("16-mixed", device_type, torch.amp.GradScaler(device_type)))
     # Looking for unused parameters also keeps DDP from regrouping gradients after a fit's first step.
     # With three ranks or more, that would change the order of sums between a resumed run and an unbroken one.
-    ddp = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+    ddp = (_Unwrapped if module.has_idle_parts else DDPStrategy)(
+        find_unused_parameters=True, broadcast_buffers=False
+    )
     return Trainer(
         accelerator=device_type,
         devices=config.devices,
@@ -86,6 +90,13 @@ def _export(run: RunFolder, kind: str, module: StepModule, recorder: Recorder) -
     write_model(run.model_file, kind, module.description(), module.model.state_dict())
     summary = {"step": standing.step, "exported_step": step, "stopped_early": recorder.ran_out_of_patience}
     run.update(result=summary | {"best_step": standing.best_step, "skipped_steps": standing.skipped_steps})
+
+
+class _Unwrapped(DDPStrategy):
+    """DDP for a module that averages its own gradients. The seed makes its first weights agree."""
+
+    def configure_ddp(self) -> None:
+        pass
 
 
 class _Launched(TorchElasticEnvironment):

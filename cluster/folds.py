@@ -11,6 +11,7 @@ from cluster.training import dataset_for, train_with
 from datamodules.preparation import check_source
 from lightning_modules.classifier.evaluation import evaluate, summarise
 from lightning_modules.classifier.task import ClassifierConfig
+from lightning_modules.evaluation import Request
 from timbreworks.errors import InputError
 from timbreworks.plots import draw_confusion
 from timbreworks.progress import log
@@ -43,7 +44,7 @@ def cross_validate(config: ClassifierConfig, data: str, folder: Path) -> dict[st
                     dataset.location,
                     fold_run,
                 )
-                report = evaluate(fold_run, dataset.location)
+                report = evaluate(Request(fold_run, dataset.location))
                 rows.append({"fold": fold, "accuracy": report["accuracy"], "items": report["items"]})
                 counts += report["confusion"]
                 write_table(folder / "folds.csv", list(rows[0]), rows)

@@ -6,7 +6,7 @@ from cluster.launcher import run_ranks
 from cluster.layout import Layout
 from cluster.preemption import StopRequest
 from datamodules.dataset import Dataset
-from datamodules.preparation import check_source, dataset_from
+from datamodules.preparation import PrepareConfig, check_source, dataset_from
 from lightning_modules.checkpoints import latest_sound_step
 from lightning_modules.config import TrainingConfig
 from lightning_modules.tasks import task_named
@@ -43,7 +43,7 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
         return {"run_dir": str(run.path), "status": "finished", "node_rank": layout.node_rank}
 
     with run.claimed(kind, config):
-        dataset, place = dataset_for(run, data)
+        dataset, place = dataset_for(run, data, task_named(kind).preparation)
         if _is_finished(run, config):
             log.info("%s is already finished.", run.path)
             return _report(run)
@@ -62,10 +62,10 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
     return _report(run)
 
 
-def dataset_for(run: RunFolder, data: str) -> tuple[Dataset, str]:
+def dataset_for(run: RunFolder, data: str, preparation: PrepareConfig | None = None) -> tuple[Dataset, str]:
     """A claimed run's data, and its place for the record: relative if inside, so the run can move."""
     inside = run.path.absolute() / _PREPARED_INSIDE
-    dataset = dataset_from(data, inside, replaceable=run.record().get("dataset") != _PREPARED_INSIDE)
+    dataset = dataset_from(data, inside, run.record().get("dataset") != _PREPARED_INSIDE, preparation)
     run.check_data(dataset.fingerprint)
     return dataset, _PREPARED_INSIDE if dataset.location == str(inside) else without_secrets(dataset.location)
 

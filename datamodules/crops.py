@@ -26,13 +26,13 @@ class Cropper:
         """A segment from `place` in [0, 1) of the way through the item's possible starts."""
         if item.seconds > _WHOLE_UP_TO_SECONDS:
             return self._crop_from_shard(item, place)
-        samples = self._whole(item)
+        samples = self.whole(item)
         starts = len(samples) if self._tidy else max(1, len(samples) - self._length + 1)
         return segment(samples, int(place * starts), self._length, loop=self._tidy)
 
-    def _whole(self, item: Item) -> np.ndarray:
+    def whole(self, item: Item) -> np.ndarray:
         if (samples := self._cache.get(item.key)) is None:
-            samples = resample(self._dataset.samples(item), item.sample_rate, self._rate)
+            samples = self._dataset.at_rate(item, self._rate)
             samples = tidied(samples) if self._tidy else samples
             # Every epoch visits every item once, so evicting one would only lose a later hit.
             with self._lock:

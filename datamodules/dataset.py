@@ -2,13 +2,14 @@
 
 import json
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from datamodules import remote
 from timbreworks.audio.byte_range import ByteRange
+from timbreworks.audio.clip import resample
 from timbreworks.errors import InputError
 from timbreworks.runs.provenance import without_secrets
 from timbreworks.text_files import check_version
@@ -28,7 +29,7 @@ class Item:
     offset: int  # of the first sample, past the member's WAV header
     dtype: str
     frames: int
-    crc32: int  # of the samples
+    crc32: int | None  # of the samples; a part has none
     sample_rate: int
     source: str
     recording: str
@@ -39,6 +40,17 @@ class Item:
     @property
     def seconds(self) -> float:
         return self.frames / self.sample_rate
+
+    @property
+    def whole_key(self) -> str:
+        return self.key.partition("@")[0]
+
+    def part(self, first: int, last: int) -> "Item":
+        """The frames [first, last), to be read like any other item."""
+        if (first, last) == (0, self.frames):
+            return self
+        offset = self.offset + first * np.dtype(self.dtype).itemsize
+        return replace(self, key=f"{self.whole_key}@{offset}", offset=offset, frames=last - first, crc32=None)
 
 
 def is_dataset(location: str) -> bool:
@@ -99,9 +111,13 @@ class Dataset:
                 data = file.at(first * width, count * width)
         except OSError as error:
             raise self._damaged(item.shard, f"cannot be read ({error.strerror})") from None
-        if len(data) != count * width or (count == item.frames and zlib.crc32(data) != item.crc32):
+        is_checked = count == item.frames and item.crc32 is not None
+        if len(data) != count * width or (is_checked and zlib.crc32(data) != item.crc32):
             raise self._damaged(item.shard, f"is damaged where it holds {item.source}")
         return np.frombuffer(data, item.dtype) / np.float32(FULL_SCALE[item.dtype])
+
+    def at_rate(self, item: Item, sample_rate: int) -> np.ndarray:
+        return resample(self.samples(item), item.sample_rate, sample_rate)
 
     def _damaged(self, shard: str, problem: str) -> InputError:
         return InputError(f"{shard} of {self.name} {problem}. Restore it, or prepare the dataset again.")

@@ -44,6 +44,9 @@ def write_index(corpus: Corpus, source: str, output: Path, plan: str) -> dict[st
         "layout": corpus.layout,
         "items": sum(shard["items"] for shard in shards),
         "classes": sorted(labels - {None}),
+        "empty_classes": sorted(
+            {*corpus.class_folders, *(e.label for e in corpus.entries if e.label)} - labels
+        ),
         "fingerprint": fingerprint.hexdigest(),
         "plan": plan,
         "shards": shards,

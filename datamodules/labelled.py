@@ -9,7 +9,6 @@ from datamodules.crops import Cropper
 from datamodules.dataset import Dataset, Item
 from datamodules.splits import Parts
 from datamodules.steps import Example, StepDataModule
-from timbreworks.audio.clip import resample
 from timbreworks.models.sound_classifier import ModelConfig
 
 
@@ -47,6 +46,4 @@ class LabelledDataModule(StepDataModule):
         return {"wave": wave, "target": target, "masks": spans}
 
     def validation_example(self, item: Item) -> tuple[np.ndarray, int]:
-        return resample(self._dataset.samples(item), item.sample_rate, self._rate), self._numbers[
-            str(item.label)
-        ]
+        return self._dataset.at_rate(item, self._rate), self._numbers[str(item.label)]

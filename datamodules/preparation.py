@@ -64,10 +64,12 @@ def check_source(location: str) -> None:
         raise InputError(f"{location} does not exist. Check the path.")
 
 
-def dataset_from(location: str, folder: Path, replaceable: bool = False) -> Dataset:
+def dataset_from(
+    location: str, folder: Path, replaceable: bool = False, config: PrepareConfig | None = None
+) -> Dataset:
     """The dataset at `location`, or else the corpus there, prepared into `folder`."""
     if not is_dataset(location):
-        prepare_with(PrepareConfig(), location, folder, None, replaceable)
+        prepare_with(config or PrepareConfig(), location, folder, None, replaceable)
         location = str(folder)
     dataset = Dataset(location)
     dataset.check_sizes()
@@ -128,7 +130,7 @@ def _local_corpus(source: str) -> Path:
 
 def _plan(corpus: Corpus, config: PrepareConfig) -> str:
     """Stands for the corpus and settings. It leaves out places and times, so a copied corpus is the same."""
-    digest = hashlib.sha256(repr(replace(config, workers=None)).encode())
+    digest = hashlib.sha256(ascii((replace(config, workers=None), corpus.class_folders)).encode())
     for entry in corpus.entries:
         digest.update(ascii((replace(entry, path=""), _probe(entry))).encode())
     return digest.hexdigest()

@@ -51,7 +51,7 @@ class SampleLoader:
             return Skipped(entry.source, str(error))
         except OSError as error:
             return Skipped(entry.source, f"cannot be read: {error.strerror}")
-        if is_silent(clip):
+        if is_silent([clip.samples]):
             return Skipped(entry.source, "is all silence")
         rate = self._sample_rate or clip.sample_rate
         samples = clip.at_rate(rate)

@@ -58,9 +58,12 @@ class StepDataModule(LightningDataModule):
 
     def items_at(self, step: int) -> list[Item]:
         """The global batch of a step."""
-        count, first = len(self.parts.train), (step - 1) * self.config.batch_size
+        return self.nth_batch(self.parts.train, step - 1)
+
+    def nth_batch(self, items: Sequence[Item], number: int) -> list[Item]:
+        count, first = len(items), number * self.config.batch_size
         places = (divmod(position, count) for position in range(first, first + self.config.batch_size))
-        return [self.parts.train[_shuffled(self.seed, epoch, count)[at]] for epoch, at in places]
+        return [items[_shuffled(self.seed, epoch, count)[at]] for epoch, at in places]
 
     def batch(self, step: int, rank: int = 0, ranks: int = 1) -> Batch:
         items, shares = self.items_at(step), []
@@ -109,7 +112,7 @@ class _Batches:
                 asked = time.perf_counter()
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=64)
 def _shuffled(seed: int, epoch: int, count: int) -> np.ndarray:
     return np.random.default_rng([_ORDER, seed, epoch]).permutation(count)
 

@@ -15,6 +15,15 @@ def summed(tensor: torch.Tensor) -> torch.Tensor:
     return _Sum.apply(tensor) if several_ranks() else tensor
 
 
+def average_in_place(tensors: list[torch.Tensor]) -> None:
+    """In one message. Every rank must give tensors of the same shapes."""
+    if several_ranks():
+        flat = torch.cat([tensor.flatten() for tensor in tensors]) / dist.get_world_size()
+        dist.all_reduce(flat)
+        for tensor, mean in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
+            tensor.copy_(mean.view(tensor.shape))
+
+
 def largest(value: int, device: torch.device) -> int:
     if not several_ranks():
         return value

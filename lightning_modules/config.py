@@ -29,12 +29,22 @@ class TrainerConfig:
     def ranks(self) -> int:
         return self.devices * self.nodes
 
+    def check_validation(self, has_any: bool) -> None:
+        if not has_any and (self.patience or self.export == "best"):
+            raise InputError(
+                "trainer.patience and trainer.export=best need validation clips, and there are none. Raise "
+                "data.validation_share, add recordings, or set trainer.patience=null trainer.export=last."
+            )
+
 
 @dataclass
 class OptimConfig:
+    name: Literal["adamw", "adadelta"] = "adamw"
     lr: float = setting(3e-3, above=0, at_most=1e30)
     weight_decay: float = setting(0.05, at_least=0)
-    schedule: Literal["cosine", "constant"] = "cosine"
+    schedule: Literal["cosine", "constant", "stepped"] = "cosine"
+    decay: float = setting(0.98, above=0, at_most=1)
+    decay_every: int = setting(625, at_least=1)
     warmup_steps: int = setting(100, at_least=0)
     clip_norm: float | None = setting(None, above=0)
 

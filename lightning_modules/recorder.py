@@ -16,12 +16,13 @@ from datamodules.steps import Batch, StepDataModule
 from lightning_modules.base import StepModule
 from lightning_modules.checkpoints import checkpoint_path, prune
 from lightning_modules.collectives import largest
-from lightning_modules.validation import validate
+from lightning_modules.validation import validate, write_audio_examples
 from timbreworks.errors import TimbreworksError, stopped_by
 from timbreworks.progress import Progress
 from timbreworks.runs.folder import RunFolder
 
 _FILES_NAMED = 64
+_SHOWN = ("loss", "val_loss", "val_accuracy", "val_pitch")
 
 
 @dataclass
@@ -102,7 +103,10 @@ class Recorder(Callback):
     def _close_step(self, trainer: Trainer, row: dict[str, Any]) -> None:
         standing, config = self.standing, self._config
         is_last = standing.step == config.max_steps
-        is_whole = self._validate_into(row) if is_last or standing.step % config.validate_every == 0 else True
+        is_due = is_last or standing.step % config.validate_every == 0
+        is_whole = self._validate_into(row) if is_due else True
+        if is_due and is_whole and trainer.is_global_zero:
+            write_audio_examples(self._module, self._data, self._run.media / f"step-{standing.step:09d}")
         standing.open_row = None if is_whole else row
         if is_whole and trainer.is_global_zero:
             self._run.metrics.append(row)
@@ -114,10 +118,12 @@ class Recorder(Callback):
 
         signal_number = largest(self._signalled(), self._module.device)
         # While losses are not finite the weights are suspect, and must not displace a good checkpoint.
-        is_due = (
-            signal_number or standing.step % config.checkpoint_every == 0
-        ) and not self._skipped_in_a_row
-        if is_due or self.is_done or standing.best_step == standing.step:
+        wants_saving = signal_number or standing.step % config.checkpoint_every == 0
+        if (
+            (wants_saving and not self._skipped_in_a_row)
+            or self.is_done
+            or standing.best_step == standing.step
+        ):
             self._save(trainer)
         if signal_number and not (self.is_done and is_whole):
             raise stopped_by(signal_number, f"at step {standing.step} of {config.max_steps}")
@@ -129,7 +135,7 @@ class Recorder(Callback):
         metrics = validate(self._module, self._data, lambda: bool(self._signalled()))
         if metrics is not None:
             row |= metrics
-            self._rank(metrics["val_loss"])
+            self._rank(self._module.badness(metrics))
         return metrics is not None
 
     def _rank(self, loss: float) -> None:
@@ -161,9 +167,7 @@ class Recorder(Callback):
 
     @staticmethod
     def _note(row: dict[str, Any]) -> str:
-        return ", ".join(
-            f"{name} {row[name]:.3f}" for name in ("loss", "val_loss", "val_accuracy") if name in row
-        )
+        return ", ".join(f"{name} {row[name]:.3f}" for name in _SHOWN if name in row)
 
 
 class Finished(Exception):

@@ -5,8 +5,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from datamodules.dataset import Dataset
+from datamodules.preparation import PrepareConfig
+from lightning_modules.classifier import evaluation as classifier_evaluation
 from lightning_modules.classifier import task as classifier
-from timbreworks.errors import unknown_name
+from lightning_modules.evaluation import Request
+from lightning_modules.timbre import evaluation as timbre_evaluation
+from lightning_modules.timbre import task as timbre
+from lightning_modules.translator import evaluation as translator_evaluation
+from lightning_modules.translator import task as translator
+from timbreworks.errors import InputError, unknown_name
+from timbreworks.runs.model_file import read_description
 from timbreworks.settings import Schema
 
 if TYPE_CHECKING:
@@ -20,12 +28,32 @@ class Task:
     # Both take the config, the dataset and whether the run is new. `check` refuses all that would fail later.
     check: Callable[[Any, Dataset, bool], None]
     build: Callable[[Any, Dataset, bool], tuple["StepModule", "StepDataModule"]]
+    evaluate: Callable[[Request], dict[str, Any]]
+    preparation: PrepareConfig | None = None  # for a corpus that is given in place of a dataset
 
 
-TASKS = {"classifier": Task(classifier.CLASSIFIER, classifier.check, classifier.build)}
+TASKS = {
+    "classifier": Task(
+        classifier.CLASSIFIER, classifier.check, classifier.build, classifier_evaluation.evaluate
+    ),
+    "timbre": Task(timbre.TIMBRE, timbre.check, timbre.build, timbre_evaluation.evaluate, timbre.PREPARATION),
+    "translator": Task(
+        translator.TRANSLATOR, translator.check, translator.build, translator_evaluation.evaluate
+    ),
+}
 
 
 def task_named(kind: str) -> Task:
     if kind not in TASKS:
         raise unknown_name("The kind of model", kind, TASKS)
     return TASKS[kind]
+
+
+def evaluate(request: Request) -> dict[str, Any]:
+    request.run.record()  # a model file alone does not say what it was trained on
+    kind = read_description(request.run.path)["kind"]
+    if kind != "translator" and (request.classifier or request.notes):
+        raise InputError(
+            f"--classifier and --notes are for a translator, and {request.run.path} holds a {kind} model."
+        )
+    return {"kind": kind} | task_named(kind).evaluate(request)

@@ -1,31 +1,51 @@
 """Validation that counts each item once on any number of ranks, and gives way to a signal."""
 
 import math
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
 
+import numpy as np
 import torch
 
 from datamodules.steps import StepDataModule
 from lightning_modules.base import StepModule
 from lightning_modules.collectives import gathered
+from timbreworks.audio.clip import Clip
+from timbreworks.audio.level import WORKING_RMS, at_level_of
+from timbreworks.audio.write import write_clip
 
 
 def validate(
     module: StepModule, data: StepDataModule, interrupted: Callable[[], bool]
 ) -> dict[str, float] | None:
-    """The mean of each metric, or None where any rank was interrupted. Every rank must call it."""
+    """Each metric's mean over the items that have it, or None where any rank was interrupted."""
     rows = []
-    module.eval()
-    with torch.no_grad(), closing(data.validation_examples()) as examples:
+    with _evaluating(module), closing(data.validation_examples()) as examples:
         for example in examples:
             if interrupted():
                 break
             rows.append(module.validation_metrics(example))
-    module.train()
     every = [row for of_one_rank in gathered(rows) for row in of_one_rank]
     if len(every) < len(data.parts.validation):
         return None
     # An exact sum does not depend on which rank had which item.
-    means = {f"val_{name}": math.fsum(row[name] for row in every) / len(every) for name in every[0]}
+    values = {name: [row[name] for row in every if name in row] for name in sorted(set().union(*every))}
+    means = {f"val_{name}": math.fsum(found) / len(found) for name, found in values.items()}
     return means | {"val_items": len(every)}
+
+
+def write_audio_examples(module: StepModule, data: StepDataModule, folder: Path) -> None:
+    with _evaluating(module):
+        for name, clip in module.audio_examples(data).items():
+            if np.isfinite(clip.samples).all():  # a diverging run is reported by its loss
+                samples = at_level_of(clip.samples, WORKING_RMS, clip.sample_rate)
+                write_clip(folder / f"{name}.wav", Clip(samples, clip.sample_rate))
+
+
+@contextmanager
+def _evaluating(module: StepModule) -> Iterator[None]:
+    module.eval()
+    with torch.no_grad():
+        yield
+    module.train()

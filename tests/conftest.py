@@ -76,6 +76,20 @@ def trained_run(dataset, tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session")
+def timbre_run(corpus, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("timbre")
+    train("timbre", corpus / "reed", folder, preset="tiny", trainer={"max_steps": 240})
+    return folder
+
+
+@pytest.fixture(scope="session")
+def translator_run(dataset, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("translator")
+    train("translator", dataset, folder, preset="tiny", **{"data.domains": "flute,reed,drum"})
+    return folder
+
+
 @dataclass
 class Outcome:
     code: int

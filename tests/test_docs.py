@@ -4,13 +4,18 @@ from pathlib import Path
 import pytest
 
 from datamodules.preparation import PREPARE
-from lightning_modules.classifier.task import CLASSIFIER
+from lightning_modules.tasks import TASKS
+from timbreworks.trained.timbre import RESYNTH
+from timbreworks.trained.translator import TRANSLATE
 from timbreworks.transfer.config import TRANSFER
+from timbreworks.transfer.hybrids import HYBRID
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("schema", [TRANSFER, PREPARE, CLASSIFIER])
+@pytest.mark.parametrize(
+    "schema", [TRANSFER, HYBRID, PREPARE, RESYNTH, TRANSLATE, *(task.schema for task in TASKS.values())]
+)
 def test_every_setting_is_in_the_manual(schema):
     documented = set(re.findall(r"(\w+)`", (ROOT / "docs/settings.md").read_text()))
     assert [key for key in schema.fields if key.rpartition(".")[2] not in documented] == []

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from timbreworks.errors import InputError, TimbreworksError
 
 if TYPE_CHECKING:
-    from timbreworks.api import load, score, texture, transfer
+    from timbreworks.api import hybrid, load, score, texture, transfer
     from timbreworks.transfer.extractors.base import Extractor
 
-__all__ = ["Extractor", "InputError", "TimbreworksError", "load", "score", "texture", "transfer"]
+__all__ = ["Extractor", "InputError", "TimbreworksError", "hybrid", "load", "score", "texture", "transfer"]
 
 # `transfer` names both a function and a subpackage. Python binds a subpackage here only when it is first
 # imported, so do that now and leave the name to the function.

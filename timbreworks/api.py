@@ -8,11 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from timbreworks.audio.read import AudioSource, read_clip, read_clips
-from timbreworks.files import PathLike
+from timbreworks.files import PathLike, optional_path
 from timbreworks.metrics.scores import MIN_SECONDS, Judge, Scores
+from timbreworks.runs.model_file import read_description
 from timbreworks.trained.classifier import Classifier
+from timbreworks.trained.timbre import Timbre
+from timbreworks.trained.translator import Translator
 from timbreworks.transfer.config import TEXTURE, TRANSFER
-from timbreworks.transfer.jobs import Result, run_texture, run_transfer
+from timbreworks.transfer.hybrids import HYBRID
+from timbreworks.transfer.jobs import Result, run_hybrid, run_texture, run_transfer
+
+_KINDS: dict[str, type[Classifier | Timbre | Translator]] = {
+    "classifier": Classifier,
+    "timbre": Timbre,
+    "translator": Translator,
+}
 
 
 def transfer(
@@ -28,7 +38,9 @@ def transfer(
 ) -> Result:
     """Give the content the timbre of a style, or of a list of styles, and write it if `output` is given."""
     resolved = TRANSFER.resolve(preset, config, settings)
-    return run_transfer(resolved, content, _several(style), _path(output), _path(plot), sample_rate)
+    return run_transfer(
+        resolved, content, _several(style), optional_path(output), optional_path(plot), sample_rate
+    )
 
 
 def texture(
@@ -44,7 +56,27 @@ def texture(
 ) -> Result:
     """Make new sound of any length with the texture of a source, or of a list of sources."""
     resolved = TEXTURE.resolve(preset, config, settings)
-    return run_texture(resolved, _several(source), seconds, _path(output), _path(plot), sample_rate)
+    return run_texture(
+        resolved, _several(source), seconds, optional_path(output), optional_path(plot), sample_rate
+    )
+
+
+def hybrid(
+    method: str,
+    content: AudioSource,
+    style: AudioSource,
+    output: PathLike | None = None,
+    *,
+    sample_rate: int | None = None,
+    config: PathLike | None = None,
+    plot: PathLike | None = None,
+    **settings: Any,
+) -> Result:
+    """Cross the content with a style by a classical method: `morph`, `envelope` or `mosaic`."""
+    resolved = HYBRID.resolve(None, config, settings)
+    return run_hybrid(
+        resolved, method, content, style, optional_path(output), optional_path(plot), sample_rate
+    )
 
 
 def score(
@@ -62,9 +94,9 @@ def score(
     return Judge(original, read_clips(_several(style), sample_rate, "style", min_seconds=MIN_SECONDS))(judged)
 
 
-def load(run: PathLike, *, device: str = "auto") -> Classifier:
+def load(run: PathLike, *, device: str = "auto") -> Classifier | Timbre | Translator:
     """The trained model of a run folder, or of a model.safetensors on its own."""
-    return Classifier.load(Path(run), device)
+    return _KINDS[read_description(Path(run))["kind"]].load(Path(run), device)
 
 
 def _several(source: Any) -> list[AudioSource]:
@@ -72,7 +104,3 @@ def _several(source: Any) -> list[AudioSource]:
     if isinstance(source, list | tuple) and not (source and isinstance(source[-1], numbers.Number)):
         return list(source)
     return [source]
-
-
-def _path(path: PathLike | None) -> Path | None:
-    return None if path is None else Path(path)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,16 @@ from timbreworks.errors import InputError, TimbreworksError
 
 PathLike = str | os.PathLike[str]
 PARTIAL_SUFFIX = ".partial"
+_NAME_LETTERS = 28  # two names of four-byte letters still fit a file system's 255 bytes
+
+
+def optional_path(path: PathLike | None) -> Path | None:
+    return None if path is None else Path(path)
+
+
+def safe_name(text: str) -> str:
+    """A user's text as part of a file's name. Two texts may give the same one."""
+    return re.sub(r"[^\w.-]+", "_", text)[:_NAME_LETTERS].strip(".") or "_"
 
 
 @contextmanager

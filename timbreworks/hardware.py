@@ -1,9 +1,10 @@
-"""Which devices can be used, and with how many threads."""
+"""Which devices can be used, with how many threads, and from which seed."""
 
+import ctypes
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -61,6 +62,23 @@ def check_memory(needed_bytes: float, what: str, remedy: str) -> None:
             f"{what} would take {needed_bytes / 1e9:,.0f} GB of memory, and this machine has "
             f"{total / 1e9:.0f} GB. {remedy}"
         )
+
+
+def keep_freed_memory() -> None:
+    """glibc gives large blocks back to the system, and each training step then faults them in again."""
+    trim_threshold, mmap_threshold = -1, -3
+    with suppress(AttributeError, OSError):  # another C library
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 1 << 30)
+        mallopt(mmap_threshold, 1 << 25)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """For building weights. The caller's own random state is left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 @contextmanager

@@ -11,7 +11,8 @@ import torch
 import torch.nn.functional as F
 
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.filters import mel_filters
+from timbreworks.audio.filters import chroma_filters, mel_filters
+from timbreworks.audio.pitch import PITCH_CLASSES
 from timbreworks.audio.stft import Stft
 from timbreworks.errors import InputError
 from timbreworks.files import check_output_file, whole_file
@@ -36,17 +37,10 @@ def draw_spectrograms(
 ) -> None:
     curves = [curve for curve in losses if curve]
     rows = len(panels) + bool(curves)
-    filters = mel_filters(_RATE, _STFT.n_fft, _BANDS)
-    tick_rows = [int(filters[:, round(hertz * _STFT.n_fft / _RATE)].argmax()) for hertz in _TICKS_HZ]
     with _figure(path, 10, 2.3 * rows) as figure:
         axes = figure.subplots(rows, squeeze=False)[:, 0]
         for axis, (role, clip) in zip(axes, panels, strict=False):
-            levels = _decibels(clip, filters)
-            extent = (0, clip.seconds, 0, _BANDS)
-            axis.imshow(levels, origin="lower", aspect="auto", cmap="magma", vmin=-_RANGE_DB, extent=extent)
-            axis.set_yticks(tick_rows, _TICKS_HZ)
-            axis.set(ylabel="Hz", xlabel="seconds")
-            axis.set_title(f"{role}: {_printable(Path(clip.name).name)}".removesuffix(": "), loc="left")
+            _draw_spectrogram(axis, role, clip)
         for curve in curves:
             axes[-1].plot(curve)
         if curves:
@@ -57,6 +51,27 @@ def draw_spectrograms(
             )
             axes[-1].xaxis.get_major_locator().set_params(integer=True)
             axes[-1].set_title("Loss" if len(curves) == 1 else "Loss of each stretch", loc="left")
+
+
+def draw_comparison(path: Path, panels: Sequence[tuple[str, Clip]]) -> None:
+    """A row for each clip: its spectrogram, and beside that its chromagram."""
+    with _figure(path, 14, 2.3 * len(panels)) as figure:
+        for (left, right), (role, clip) in zip(
+            figure.subplots(len(panels), 2, squeeze=False), panels, strict=True
+        ):
+            _draw_spectrogram(left, role, clip)
+            chroma = _power(clip, chroma_filters(_RATE, _STFT.n_fft))
+            chroma /= chroma.amax(0) + 1e-4
+            right.imshow(
+                chroma.numpy(),
+                origin="lower",
+                aspect="auto",
+                cmap="magma",
+                interpolation="nearest",
+                extent=(0, clip.seconds, -0.5, 11.5),
+            )
+            right.set_yticks(range(len(PITCH_CLASSES)), PITCH_CLASSES)
+            right.set(xlabel="seconds")
 
 
 def draw_confusion(path: Path, classes: Sequence[str], counts: np.ndarray, title: str) -> None:
@@ -75,11 +90,23 @@ def draw_confusion(path: Path, classes: Sequence[str], counts: np.ndarray, title
             axis.text(column, row, counts[row, column], ha="center", va="center", color=colour)
 
 
-def _decibels(clip: Clip, filters: torch.Tensor) -> np.ndarray:
-    wave = torch.from_numpy(clip.at_rate(_RATE) / np.abs(clip.samples).max())
+def _draw_spectrogram(axis: Any, role: str, clip: Clip) -> None:
+    filters = mel_filters(_RATE, _STFT.n_fft, _BANDS)
+    levels, extent = 10 * _power(clip, filters).log10(), (0, clip.seconds, 0, _BANDS)
+    axis.imshow(levels.numpy(), origin="lower", aspect="auto", cmap="magma", vmin=-_RANGE_DB, extent=extent)
+    axis.set_yticks(
+        [int(filters[:, round(hz * _STFT.n_fft / _RATE)].argmax()) for hz in _TICKS_HZ], _TICKS_HZ
+    )
+    axis.set(ylabel="Hz", xlabel="seconds")
+    axis.set_title(_printable(f"{role}: {Path(clip.name).name}".removesuffix(": ")), loc="left")
+
+
+def _power(clip: Clip, filters: torch.Tensor) -> torch.Tensor:
+    """(bands, columns), with a peak of one."""
+    wave = torch.from_numpy(clip.at_rate(_RATE) / (np.abs(clip.samples).max() or 1))
     power = torch.cat([filters @ block.square() for block in _STFT.magnitude_blocks(wave)], dim=1)
     power = F.adaptive_avg_pool1d(power, min(power.shape[1], _MAX_COLUMNS))
-    return 10 * (power / power.max()).log10().numpy()
+    return power / power.max()
 
 
 def _printable(name: str) -> str:

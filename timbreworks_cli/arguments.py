@@ -22,6 +22,14 @@ RunDir = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a picture here (.png, .svg or .pdf).")]
 
+Data = Annotated[
+    str | None, typer.Option(metavar="DATASET_OR_FOLDER", help="A dataset, a corpus or an fsspec URL.")
+]
+Output = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="OUT", help="The audio file; its extension sets the format."),
+]
+
 _SETTING = re.compile(r"[A-Za-z_][\w.-]*=")
 
 

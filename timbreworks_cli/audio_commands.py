@@ -1,4 +1,4 @@
-"""transfer, texture and score."""
+"""transfer, texture, hybrid and score."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -9,6 +9,7 @@ import typer
 from timbreworks_cli.arguments import (
     Config,
     Json,
+    Output,
     Plot,
     Preset,
     PrintConfig,
@@ -22,11 +23,6 @@ from timbreworks_cli.output import command
 if TYPE_CHECKING:
     from timbreworks.metrics.scores import Scores
     from timbreworks.transfer.jobs import Result
-
-Output = Annotated[
-    Path | None,
-    typer.Option("--output", "-o", metavar="OUT", help="The audio file; its extension sets the format."),
-]
 
 
 def transfer(
@@ -82,6 +78,31 @@ def texture(
             resolved, files, required(seconds, "--seconds N"), required(output, "-o OUT"), plot
         )
         outcome.show(_described(result, output), f"Wrote {output}")
+
+
+def hybrid(
+    given: Annotated[list[str] | None, words("{morph|envelope|mosaic} CONTENT STYLE")] = None,
+    output: Output = None,
+    plot: Plot = None,
+    config: Config = None,
+    print_config: PrintConfig = False,
+    as_json: Json = False,
+) -> None:
+    """Cross two recordings by a classical method: DFT morphing, spectral envelopes or an MFCC mosaic.
+
+    Example: timbreworks hybrid mosaic singing.wav guitar.wav -o out.wav
+    """
+    with command(as_json) as outcome:
+        from timbreworks.transfer.hybrids import HYBRID
+        from timbreworks.transfer.jobs import run_hybrid
+
+        names, settings = split_words(given)
+        resolved = HYBRID.resolve(None, config, settings)
+        if print_config:
+            return outcome.show_config(resolved)
+        expect(names, "a method (morph, envelope or mosaic), a content file and a style file", 3, 3)
+        result = run_hybrid(resolved, names[0], names[1], names[2], required(output, "-o OUT"), plot)
+        outcome.show(_described(result, output), f"Wrote {output}", *_score_lines(result.scores))
 
 
 def score(

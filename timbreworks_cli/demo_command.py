@@ -32,6 +32,7 @@ def demo(
 
         from cluster.training import train
         from lightning_modules.classifier.evaluation import evaluate
+        from lightning_modules.evaluation import Request
         from sweeps.running import sweep_with
         from sweeps.spec import check_inputs, resolve_spec
         from timbreworks.audio.synthetic import write_corpus
@@ -52,7 +53,7 @@ def demo(
         corpus = data or write_corpus(run_dir / "corpus", _CLIPS_PER_CLASS)
         trained = train("classifier", corpus, classifier_run.path, preset="tiny", trainer=trainer)
         try:
-            accuracy = evaluate(classifier_run)["accuracy"]
+            accuracy = evaluate(Request(classifier_run))["accuracy"]
         except InputError:  # a corpus too small to hold any clip out
             accuracy = None
         swept = sweep_with(spec, sweep_run)

@@ -2,7 +2,7 @@
 
 import typer
 
-from timbreworks_cli import audio_commands, data_commands, model_commands
+from timbreworks_cli import audio_commands, data_commands, model_commands, train_commands
 from timbreworks_cli.demo_command import demo
 from timbreworks_cli.presets_command import presets
 from timbreworks_cli.sweep_command import sweep
@@ -25,9 +25,12 @@ app = _group(
 app.command()(demo)
 app.command()(audio_commands.transfer)
 app.command()(audio_commands.texture)
+app.command()(audio_commands.hybrid)
 app.command()(audio_commands.score)
 app.command()(model_commands.evaluate)
 app.command()(model_commands.classify)
+app.command()(model_commands.resynth)
+app.command()(model_commands.translate)
 app.command()(sweep)
 app.command()(presets)
 
@@ -37,7 +40,9 @@ data.command()(data_commands.inspect)
 app.add_typer(data, name="data")
 
 train = _group("Train a model.\n\nExample: timbreworks train classifier --data sounds --run-dir runs/clf")
-train.command("classifier")(model_commands.train_classifier)
+train.command()(train_commands.classifier)
+train.command()(train_commands.timbre)
+train.command()(train_commands.translator)
 app.add_typer(train, name="train")
 
 

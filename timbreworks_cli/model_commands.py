@@ -1,85 +1,55 @@
-"""train, evaluate and classify."""
+"""The commands that take a trained run: evaluate, classify, resynth and translate."""
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from timbreworks_cli.arguments import (
     Config,
+    Data,
     Json,
+    Output,
     Plot,
-    Preset,
     PrintConfig,
-    RunDir,
     expect,
     required,
     split_words,
     words,
 )
 from timbreworks_cli.output import command, table
+from timbreworks_cli.reports import LINES
 
-Data = Annotated[
-    str | None, typer.Option(metavar="DATASET_OR_FOLDER", help="A dataset, a corpus or an fsspec URL.")
-]
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A trained run's folder.")]
+Device = Annotated[str, typer.Option(metavar="NAME", help="auto, cpu or cuda.")]
 
 
-def train_classifier(
-    given: Annotated[list[str] | None, words()] = None,
+def evaluate(
+    run: Run,
     data: Data = None,
-    run_dir: RunDir = None,
-    all_folds: Annotated[
-        bool, typer.Option("--all-folds", help="Train and evaluate once for each fold.")
-    ] = False,
-    preset: Preset = None,
-    config: Config = None,
-    print_config: PrintConfig = False,
+    plot: Plot = None,
+    classifier: Annotated[
+        Path | None,
+        typer.Option(metavar="RUN", help="For a translator: the classifier that names the domain."),
+    ] = None,
+    notes: Annotated[
+        str | None,
+        typer.Option(metavar="DATA", help="For a translator: single notes to embed, such as NSynth."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Train a sound classifier, or continue its run.
-
-    Example: timbreworks train classifier --data esc10 --run-dir runs/clf --preset small trainer.devices=2
-    """
-    with command(as_json) as outcome:
-        from cluster.folds import cross_validate
-        from cluster.training import train_with
-        from lightning_modules.classifier.task import CLASSIFIER
-        from timbreworks.runs.folder import RunFolder
-
-        extra, settings = split_words(given)
-        expect(extra, "", 0, 0)
-        resolved = CLASSIFIER.resolve(preset, config, settings)
-        if print_config:
-            return outcome.show_config(resolved)
-        data, run_dir = required(data, "--data"), required(run_dir, "--run-dir")
-        if all_folds:
-            report = cross_validate(resolved, data, run_dir)
-            return outcome.show(
-                report,
-                table(["fold", "accuracy", "items"], [list(row.values()) for row in report["folds"]]),
-                f"\nMean accuracy {report['accuracy']:.1%}, standard deviation {report['deviation']:.1%}",
-                *_class_lines(report),
-            )
-        report = train_with("classifier", resolved, data, RunFolder(run_dir))
-        figures = [
-            f"{name} {report[name]:.3f}" for name in ("loss", "val_accuracy") if report.get(name) is not None
-        ]
-        outcome.show(report, ", ".join([f"{run_dir} is finished", *figures]))
-
-
-def evaluate(run: Run, data: Data = None, plot: Plot = None, as_json: Json = False) -> None:
     """Measure a trained model on its held-out clips, or on other data.
 
     Example: timbreworks evaluate runs/clf
     """
     with command(as_json) as outcome:
-        from lightning_modules.classifier.evaluation import evaluate as evaluate_run
+        from lightning_modules import tasks
+        from lightning_modules.evaluation import Request
         from timbreworks.runs.folder import RunFolder
 
-        report = evaluate_run(RunFolder(run), data, plot)
-        headline = f"Accuracy {report['accuracy']:.1%} on {report['items']} clips ({report['split']})"
-        outcome.show(report, headline, *_class_lines(report))
+        report = tasks.evaluate(Request(RunFolder(run), data, plot, classifier, notes))
+        outcome.show(report, *LINES[report["kind"]](report))
 
 
 def classify(
@@ -92,9 +62,9 @@ def classify(
     Example: timbreworks classify runs/clf bark.wav
     """
     with command(as_json) as outcome:
-        import timbreworks
+        from timbreworks.trained.classifier import Classifier
 
-        classifier, results = timbreworks.load(run), []
+        classifier, results = Classifier.load(run), []
         for file in files:
             probabilities = classifier.classify(file)
             label, probability = next(iter(probabilities.items()))
@@ -112,7 +82,65 @@ def classify(
         )
 
 
-def _class_lines(report: dict[str, Any]) -> list[str]:
-    rows = [[name, *figures.values()] for name, figures in report["per_class"].items()]
-    picture = [f"\nConfusion matrix: {report['picture']}"] if report["picture"] else []
-    return ["\n" + table(["class", "items", "precision", "recall", "f1"], rows), *picture]
+def resynth(
+    given: Annotated[list[str] | None, words("RUN INPUT")] = None,
+    output: Output = None,
+    device: Device = "auto",
+    config: Config = None,
+    print_config: PrintConfig = False,
+    as_json: Json = False,
+) -> None:
+    """Play a recording of any length in the timbre that a run has learnt.
+
+    Example: timbreworks resynth runs/sax singing.wav -o out.wav
+    """
+    with command(as_json) as outcome:
+        from timbreworks.trained.timbre import RESYNTH, Timbre
+
+        names, settings = split_words(given)
+        resolved = RESYNTH.resolve(None, config, settings)
+        if print_config:
+            return outcome.show_config(resolved)
+        expect(names, "a timbre run and an input file", 2, 2)
+        output = required(output, "-o OUT")
+        report = Timbre.load(Path(names[0]), device).resynth_to(names[1], output, **asdict(resolved))
+        outcome.show({"output": str(output)} | report, f"Wrote {output}")
+
+
+def translate(
+    given: Annotated[list[str] | None, words("RUN INPUT...")] = None,
+    to: Annotated[list[str] | None, typer.Option(metavar="DOMAIN", help="Repeat it for several.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="OUT", help="The audio file; for several results, their folder."
+        ),
+    ] = None,
+    blend: Annotated[
+        bool, typer.Option("--blend", help="Join the inputs into one, fading in the latent space.")
+    ] = False,
+    device: Device = "auto",
+    config: Config = None,
+    print_config: PrintConfig = False,
+    as_json: Json = False,
+) -> None:
+    """Translate recordings into one or more of a run's domains.
+
+    Example: timbreworks translate runs/umt violin.wav --to piano -o out.wav temperature=0.9
+    """
+    with command(as_json) as outcome:
+        from timbreworks.trained.translation_files import translate_files
+        from timbreworks.trained.translator import TRANSLATE, Translator
+
+        names, settings = split_words(given)
+        resolved = TRANSLATE.resolve(None, config, settings)
+        if print_config:
+            return outcome.show_config(resolved)
+        expect(
+            names, "a translator run and two inputs" if blend else "a translator run and an input", 2 + blend
+        )
+        translator, files = Translator.load(Path(names[0]), device), [Path(name) for name in names[1:]]
+        domains = required(to, f"--to with one of {', '.join(translator.domains)}")
+        groups = [files] if blend else [[file] for file in files]
+        results = translate_files(translator, groups, domains, required(output, "-o OUT"), resolved)
+        outcome.show({"results": results}, *(f"Wrote {result['output']}" for result in results))

@@ -30,6 +30,7 @@ class Corpus:
     layout: str
     entries: list[Entry]
     skipped: list[Skipped]
+    class_folders: list[str]
 
 
 def read_corpus(source: Path, layout: str | None = None) -> Corpus:
@@ -39,7 +40,10 @@ def read_corpus(source: Path, layout: str | None = None) -> Corpus:
     layout = layout or next(
         (name for name, (recognises, _) in LAYOUTS.items() if recognises(listing)), "flat"
     )
-    corpus = Corpus(layout, [], list(listing.unreadable))
+    has_folders = layout == "classes" and folders.has_classes(listing)
+    corpus = Corpus(
+        layout, [], list(listing.unreadable), folders.class_folders(listing) if has_folders else []
+    )
     for found in LAYOUTS[layout][1](listing):
         if isinstance(found, Entry):
             corpus.entries.append(found)

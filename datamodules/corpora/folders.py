@@ -13,9 +13,7 @@ def has_classes(listing: Listing) -> bool:
 def read_classes(listing: Listing) -> Iterator[Entry | Skipped]:
     """`CLASS/...`, or `SPLIT/CLASS/...` where every top folder is named for a split."""
     places = {name: listing.folders(name) or name.split("/")[-2:-1] for name in listing.audio}
-    has_splits = has_classes(listing) and all(
-        split_named(folders[0]) for folders in places.values() if folders
-    )
+    has_splits = _has_splits(listing)
     labelled = any(folders[has_splits:] for folders in places.values())
     stray_depth = listing.common_depth if has_classes(listing) else -1
     for name, folders in places.items():
@@ -26,6 +24,20 @@ def read_classes(listing: Listing) -> Iterator[Entry | Skipped]:
         entry.split = split_named(folders[0]) if has_splits else None
         entry.label = folders[has_splits] if labelled else None
         yield entry
+
+
+def class_folders(listing: Listing) -> list[str]:
+    """With those that hold no audio."""
+    common = tuple(listing.audio[0].split("/")[: listing.common_depth])
+    depth = len(common) + _has_splits(listing) + 1
+    return sorted(
+        {parts[-1] for parts in listing.subfolders if len(parts) == depth and parts[: len(common)] == common}
+    )
+
+
+def _has_splits(listing: Listing) -> bool:
+    places = (listing.folders(name) or name.split("/")[-2:-1] for name in listing.audio)
+    return has_classes(listing) and all(split_named(folders[0]) for folders in places if folders)
 
 
 def has_audio(listing: Listing) -> bool:

@@ -34,6 +34,7 @@ class Listing:
         self.source = source
         self.root = source if source.is_dir() else source.parent
         self.unreadable: list[Skipped] = []
+        self.subfolders: list[tuple[str, ...]] = []
         names = sorted(self._walk()) if source.is_dir() else [source.name]
         self.audio: list[str] = []
         self.others: list[str] = []
@@ -74,6 +75,7 @@ class Listing:
             visited.add(real)
             folders[:] = sorted(name for name in folders if not name.startswith(".") and name != "__MACOSX")
             relative = Path(folder).relative_to(self.root)
+            self.subfolders.append(relative.parts)
             yield from ((relative / name).as_posix() for name in files if not name.startswith("."))
 
     def _note_unreadable(self, error: OSError) -> None:

@@ -1,41 +1,33 @@
 """A trained classifier's accuracy on clips that it was not trained on."""
 
-import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from datamodules.dataset import Dataset, Item, is_dataset
-from datamodules.preparation import dataset_from
+from datamodules.dataset import Dataset, Item
 from lightning_modules.classifier.task import CLASSIFIER, labelled_parts
-from timbreworks.audio.clip import resample
+from lightning_modules.evaluation import Request, own_data
 from timbreworks.errors import InputError
-from timbreworks.files import check_writable_folder
-from timbreworks.plots import check_picture_output, draw_confusion
+from timbreworks.plots import draw_confusion
 from timbreworks.progress import Progress, log
 from timbreworks.runs.folder import RunFolder
-from timbreworks.trained.classifier import KIND, Classifier
+from timbreworks.trained.classifier import Classifier
 
 
-def evaluate(run: RunFolder, data: str | None = None, plot: Path | None = None) -> dict[str, Any]:
+def evaluate(request: Request) -> dict[str, Any]:
     """On the run's own data this takes its held-out clips. On other data it takes every labelled clip."""
-    record = run.record(KIND)
-    classifier = Classifier.load(run.path)
-    picture = _picture_path(run, plot)
-    with tempfile.TemporaryDirectory(prefix="timbreworks-") as scratch:
-        dataset = dataset_from(data or _own_data(run, record), Path(scratch))
-        if dataset.fingerprint == record["dataset_fingerprint"]:
-            split, items = _held_out(run, dataset)
-        elif data is None:
-            raise InputError(
-                f"{dataset.name} has changed since {run.path} was trained. Name the data with --data."
+    run = request.run
+    classifier, picture = Classifier.load(run.path), request.picture("confusion.png")
+    with request.dataset() as (dataset, is_own):
+        if is_own:
+            split, items = request.held_out(
+                labelled_parts(CLASSIFIER.resolve(config_file=run.config_file), dataset)
             )
         else:
             split, items = "all", _of_known_classes(dataset, classifier.classes)
-            _warn_of_training_clips(run, record, items)
+            _warn_of_training_clips(run, items)
         counts = _confusion(classifier, dataset, items)
     report = summarise(classifier.classes, counts) | {"split": split, "picture": picture and str(picture)}
     if picture:
@@ -74,41 +66,10 @@ def _confusion(classifier: Classifier, dataset: Dataset, items: Sequence[Item]) 
     counts = np.zeros((len(classes), len(classes)), dtype=int)
     with Progress("Evaluating", len(items)) as progress:
         for item in items:
-            probabilities = classifier.model.probabilities(
-                resample(dataset.samples(item), item.sample_rate, rate)
-            )
+            probabilities = classifier.model.probabilities(dataset.at_rate(item, rate))
             counts[classes.index(str(item.label)), int(probabilities.argmax())] += 1
             progress.advance()
     return counts
-
-
-def _picture_path(run: RunFolder, plot: Path | None) -> Path | None:
-    if plot:
-        check_picture_output(plot)
-        return plot
-    try:
-        check_writable_folder(run.media)
-    except InputError:
-        log.warning("%s is read-only, so no picture is drawn. Name a file for it with --plot.", run.path)
-        return None
-    return run.media / "confusion.png"
-
-
-def _own_data(run: RunFolder, record: dict[str, Any]) -> str:
-    location = record["dataset"] if "://" in record["dataset"] else str(run.path / record["dataset"])
-    if not is_dataset(location):
-        raise InputError(f"The data of {run.path} is no longer at {location}. Name it with --data.")
-    return location
-
-
-def _held_out(run: RunFolder, dataset: Dataset) -> tuple[str, list[Item]]:
-    parts = labelled_parts(CLASSIFIER.resolve(config_file=run.config_file), dataset)
-    if parts.test:
-        return "test", parts.test
-    if parts.validation:
-        log.warning("The data has no test clips, so these figures are on the validation clips.")
-        return "validation", parts.validation
-    raise InputError(f"{run.path} was trained on every clip of its data. Name other clips with --data.")
 
 
 def _of_known_classes(dataset: Dataset, classes: Sequence[str]) -> list[Item]:
@@ -122,11 +83,11 @@ def _of_known_classes(dataset: Dataset, classes: Sequence[str]) -> list[Item]:
     return items
 
 
-def _warn_of_training_clips(run: RunFolder, record: dict[str, Any], items: Sequence[Item]) -> None:
+def _warn_of_training_clips(run: RunFolder, items: Sequence[Item]) -> None:
     """Other data may overlap the run's own: the same audio, or the same file prepared another way."""
     with suppress(InputError):  # the run's own data may be gone
         trained = labelled_parts(
-            CLASSIFIER.resolve(config_file=run.config_file), Dataset(_own_data(run, record))
+            CLASSIFIER.resolve(config_file=run.config_file), Dataset(own_data(run))
         ).train
         sounds, files = {(item.crc32, item.frames) for item in trained}, {_file_of(item) for item in trained}
         if seen := sum((item.crc32, item.frames) in sounds or _file_of(item) in files for item in items):

@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import torch
-
 from datamodules.config import AugmentConfig
 from datamodules.dataset import Dataset
 from datamodules.splits import Parts, choose_parts
 from lightning_modules.config import TrainingConfig
 from lightning_modules.warm_start import starting_weights
 from timbreworks.errors import InputError
+from timbreworks.hardware import seeded
 from timbreworks.models.sound_classifier import ModelConfig, SoundClassifier
 from timbreworks.progress import log
 from timbreworks.settings import Schema, setting
@@ -47,11 +46,7 @@ def check(config: ClassifierConfig, dataset: Dataset, is_new: bool) -> None:
             f"A classifier needs training clips of at least two classes, and the data has {len(heard)}. "
             "Put each class in its own folder, or give a manifest with a label column."
         )
-    if not parts.validation and (config.trainer.patience or config.trainer.export == "best"):
-        raise InputError(
-            "trainer.patience and trainer.export=best need validation clips, and there are none. Set "
-            "data.validation_share above 0; a class needs three recordings to spare one."
-        )
+    config.trainer.check_validation(bool(parts.validation))
     if unheard := [label for label in dataset.classes if label not in heard]:
         log.warning("No training clip has these classes: %s.", ", ".join(unheard))
     if unlabelled := sum(item.label is None for item in dataset.items):
@@ -80,8 +75,7 @@ def build(
 
 
 def _model(config: ClassifierConfig, dataset: Dataset, is_new: bool) -> SoundClassifier:
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(config.seed)
+    with seeded(config.seed):
         model = SoundClassifier(config.model, len(dataset.classes))
     if is_new and config.trainer.init_from:
         source = Path(config.trainer.init_from)

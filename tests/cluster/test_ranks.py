@@ -12,9 +12,9 @@ from cluster import train
 from lightning_modules.checkpoints import saved_steps
 from lightning_modules.classifier.module import ClassifierModule
 from tests.processes import descendants, is_alive, started, wait_until
+from tests.runs import assert_same_to_rounding, has_advanced, untimed
 from timbreworks import TimbreworksError
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.model_file import read_weights
 
 STEPS = 60
 # A batch of 9 in 2 pieces falls unevenly on the ranks.
@@ -37,19 +37,6 @@ def training(dataset, run, *words, **options):
 def finish(dataset, run, **settings):
     train("classifier", dataset, run.path, preset="tiny", **SETTINGS | settings)
     return run
-
-
-def untimed(run):
-    timing = ("clips_per_second", "data_wait_share")
-    return [{key: value for key, value in row.items() if key not in timing} for row in run.metrics.rows()]
-
-
-def has_advanced(run, steps):
-    def logged():
-        return run.metrics.path.read_bytes().count(b"\n") if run.metrics.path.exists() else 0
-
-    goal = logged() + steps
-    return lambda: logged() >= goal
 
 
 def test_two_ranks_survive_every_kind_of_death_bit_for_bit(dataset, tmp_path):
@@ -87,12 +74,6 @@ def test_two_ranks_survive_every_kind_of_death_bit_for_bit(dataset, tmp_path):
     assert run.model_file.read_bytes() == unbroken.model_file.read_bytes()
     assert untimed(run) == untimed(unbroken) and len(untimed(run)) == STEPS
     assert not list(run.checkpoints.glob(".*")) and len(saved_steps(run.checkpoints)) <= 3
-
-
-def assert_same_to_rounding(run, other):
-    torch.testing.assert_close(read_weights(run.path), read_weights(other.path), atol=2e-4, rtol=1e-3)
-    for row, expected in zip(untimed(run), untimed(other), strict=True):
-        assert row == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(

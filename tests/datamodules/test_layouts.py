@@ -1,5 +1,6 @@
 import csv
 import gzip
+import io
 import json
 import shutil
 from collections import Counter
@@ -14,7 +15,6 @@ from datamodules.corpora import read_corpus
 from datamodules.corpora.audioset_instruments import most_specific
 from datamodules.dataset import Dataset
 from datamodules.splits import choose_parts
-from timbreworks.audio.write import encode
 from timbreworks.errors import InputError
 
 
@@ -238,7 +238,9 @@ def test_a_users_own_shards_are_taken(root):
     for name, member in (("train-0.tar", "cls"), ("train-1.tar", "json"), ("test-0.tar", "cls")):
         with webdataset.TarWriter(str(root / name)) as tar:
             for n in range(3):
-                audio = encode(sound(seed=n), 8000, "FLAC", "PCM_16") if n < 2 else b"junk"
+                flac = io.BytesIO()
+                soundfile.write(flac, sound(seed=n), 8000, format="FLAC")
+                audio = flac.getvalue() if n < 2 else b"junk"
                 tar.write(
                     {"__key__": f"v1.0/{n}", "flac": audio, member: n if member == "cls" else {"label": "no"}}
                 )

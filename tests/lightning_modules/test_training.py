@@ -9,11 +9,12 @@ import torch
 import timbreworks
 from cluster import train
 from datamodules.labelled import LabelledDataModule
-from lightning_modules.base import StepModule, learning_rate
+from lightning_modules.base import StepModule
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint, saved_steps
 from lightning_modules.classifier.module import ClassifierModule
 from lightning_modules.classifier.task import CLASSIFIER
 from lightning_modules.config import OptimConfig
+from lightning_modules.optimisers import learning_rate
 from timbreworks import InputError, TimbreworksError
 from timbreworks.audio.synthetic import INSTRUMENTS, random_melody
 from timbreworks.runs.folder import RunFolder

@@ -10,6 +10,7 @@ import soundfile
 import typer.main
 import yaml
 
+from lightning_modules.tasks import TASKS
 from tests.processes import command_line, started
 from timbreworks.audio.read import read_clip
 from timbreworks_cli.main import app
@@ -62,7 +63,9 @@ def test_texture_blends_sources_to_the_length_asked(cli, pair, tmp_path):
     assert made.json["seconds"] == read_clip(tmp_path / "t.wav").seconds == 1.5
 
 
-@pytest.mark.parametrize("path", [("transfer",), ("texture",), ("train", "classifier"), ("data", "prepare")])
+@pytest.mark.parametrize(
+    "path", [("transfer",), ("texture",), ("data", "prepare"), *(("train", kind) for kind in TASKS)]
+)
 def test_a_printed_config_is_a_valid_config(cli, tmp_path, path):
     printed = cli(*path, "seed=9", "--print-config").out
     (tmp_path / "printed.yaml").write_text(printed)

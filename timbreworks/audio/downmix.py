@@ -1,38 +1,56 @@
-"""Mixing channels to mono without losing sound."""
+"""Mixing to mono without losing sound: the mean of the used channels, turned over where they would cancel."""
+
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from timbreworks.audio.stream import Tape, in_blocks
+
 _UNUSED_ENERGY = 1e-4  # a channel 40 dB under the loudest would only lower the mean's level
 _OPPOSED_OVERALL = -0.3
-_OPPOSED_IN_A_BLOCK = -0.95
-_BLOCK_SECONDS = 0.25
+_OPPOSED_IN_A_SPAN = -0.95
+_SPAN_SECONDS = 0.25
 
 
 def to_mono(samples: np.ndarray, sample_rate: int) -> np.ndarray:
-    """The mean of the used channels of (frames, channels), each turned over where it would cancel."""
-    energy = np.einsum("fc,fc->c", samples, samples, dtype=np.float64)
+    """(frames, channels) to (frames,)."""
+    if samples.shape[1] == 1:
+        return samples[:, 0].copy()
+    products = channel_products(in_blocks(samples))
+    return np.concatenate(list(mixed_down([samples], len(samples), products, sample_rate)))
+
+
+def channel_products(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    """(channels, channels): the sums of each channel's samples times each other's."""
+    total = np.zeros((1, 1))
+    for block in blocks:
+        wide = block.astype(np.float64)
+        total = total + wide.T @ wide
+    return total
+
+
+def mixed_down(
+    blocks: Iterable[np.ndarray], frames: int, products: np.ndarray, sample_rate: int
+) -> Iterator[np.ndarray]:
+    """`products` are those of the whole recording."""
+    energy = products.diagonal()
     # The first of the loud channels leads, so rounding cannot pick the polarity of an even pair.
     lead = int(np.argmax(energy >= 0.5 * energy.max()))
     others = [c for c in np.flatnonzero(energy > _UNUSED_ENERGY * energy.max()) if c != lead]
-    mix = samples[:, lead].copy()
-    block = max(1, round(_BLOCK_SECONDS * sample_rate))
-    for channel in others:
-        _add_aligned(mix, samples[:, lead], samples[:, channel], block)
-    mix /= 1 + len(others)
-    return mix
+    usual = np.where(_correlations(products, lead) < _OPPOSED_OVERALL, -1, 1)
+    tape, step, before = Tape(blocks), max(1, round(_SPAN_SECONDS * sample_rate)), None
+    for first in range(0, frames, step):
+        span = tape.read(first, min(first + step, frames))
+        is_opposed = usual * _correlations(channel_products([span]), lead) < _OPPOSED_IN_A_SPAN
+        signs = np.where(is_opposed, -usual, usual).tolist()
+        mix = span[:, lead].copy()
+        for channel in others:
+            # A change of polarity is spread over the span, or it would click.
+            old, new = (before or signs)[channel], signs[channel]
+            mix += span[:, channel] * (new if new == old else np.linspace(old, new, len(span)))
+        before = signs
+        yield mix / np.float32(1 + len(others))
 
 
-def _add_aligned(mix: np.ndarray, lead: np.ndarray, other: np.ndarray, block: int) -> None:
-    spans = [slice(start, start + block) for start in range(0, len(mix), block)]
-    pairs = (np.stack([lead[span], other[span]]).astype(np.float64) for span in spans)
-    products = np.array([pair @ pair.T for pair in pairs])
-    usual = -1 if _correlation(products.sum(axis=0)) < _OPPOSED_OVERALL else 1
-    signs = [-usual if usual * _correlation(p) < _OPPOSED_IN_A_BLOCK else usual for p in products]
-    for span, before, sign in zip(spans, [signs[0], *signs], signs, strict=False):
-        part = other[span]
-        # A change of polarity is spread over the block, or it would click.
-        mix[span] += part * (sign if sign == before else np.linspace(before, sign, len(part)))
-
-
-def _correlation(products: np.ndarray) -> float:
-    return products[0, 1] / max(np.sqrt(products[0, 0] * products[1, 1]), 1e-300)
+def _correlations(products: np.ndarray, lead: int) -> np.ndarray:
+    return products[lead] / np.maximum(np.sqrt(products[lead, lead] * products.diagonal()), 1e-300)

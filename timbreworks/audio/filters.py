@@ -2,29 +2,22 @@
 
 import functools
 import importlib.metadata
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import ModuleType
 
 import numpy as np
 import torch
-from filelock import FileLock
 
 from timbreworks.errors import TimbreworksError
 from timbreworks.files import cache_folder, whole_file
+from timbreworks.numba_cache import numba_guard
 
 
 @contextmanager
 def guarded_librosa() -> Iterator[ModuleType]:
-    """librosa, for one process at a time. Use it through this guard only.
-
-    Two processes that fill numba's cache together can corrupt it for good, and ranks and workers on a
-    fresh install do just that. The cache also moves out of the install, which may be read-only.
-    """
-    folder = cache_folder("numba")
-    os.environ.setdefault("NUMBA_CACHE_DIR", str(folder))
-    with FileLock(folder / "librosa.lock"):
+    """Use librosa through this only: it compiles with numba."""
+    with numba_guard():
         import librosa
 
         yield librosa

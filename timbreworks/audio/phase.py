@@ -33,27 +33,29 @@ def griffin_lim(
         first, last = fresh - held.shape[1], min(fresh + step + context, frames)
         end = length if last == frames else (last - 1) * hop
         samples = end - first * hop
-        spectrum = _solve(magnitudes[:, first:last], start(first, last), held, stft, samples, iterations)
+        spectrum = refined(magnitudes[:, first:last], start(first, last), stft, samples, iterations, held)
         skip = reach * hop if first else 0  # earlier samples also need frames from before this block
         wave[first * hop + skip : end] = stft.inverse(spectrum, samples)[skip:]
         held = spectrum[:, fresh + step - context - first : fresh + step - first]
     return wave
 
 
-def _solve(
+def refined(
     target: torch.Tensor,
     estimate: torch.Tensor,
-    held: torch.Tensor,
     stft: Stft,
     samples: int,
     iterations: int,
+    held: torch.Tensor | None = None,
 ) -> torch.Tensor:
+    """A spectrum with the target's magnitudes. Each iteration carries a change one window further."""
     target = target.T.contiguous().T  # the STFT's own memory order
 
     def with_target_magnitudes(spectrum: torch.Tensor) -> torch.Tensor:
         spectrum = spectrum + 1e-8  # a zero has no angle to keep
         spectrum *= target / magnitude(spectrum)
-        spectrum[:, : held.shape[1]] = held
+        if held is not None:
+            spectrum[:, : held.shape[1]] = held
         return spectrum
 
     previous = None

@@ -1,8 +1,9 @@
-"""From a path or an array to a checked mono clip."""
+"""From a path or an array to checked mono audio: a clip in memory, or a stream."""
 
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from timbreworks.audio.byte_range import ByteRange
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.decode import TooLong, Undecodable, decode
-from timbreworks.audio.downmix import to_mono
+from timbreworks.audio.decode import BlockDecoder, TooLong, Undecodable, decode
+from timbreworks.audio.downmix import channel_products, mixed_down, to_mono
+from timbreworks.audio.stream import Stream
 from timbreworks.errors import InputError
 from timbreworks.progress import log
 
@@ -31,24 +33,40 @@ def read_clip(
     max_seconds: float = MAX_SECONDS,
 ) -> Clip:
     """`sample_rate` is a bare array's, and `name` stands for an array in messages."""
-    try:
+    name = str(source) if isinstance(source, str | os.PathLike) else name
+    with _naming_faults(name):
         if isinstance(source, Clip):
             clip = source
         elif isinstance(source, str | os.PathLike):
-            name = str(source)
             clip = mono_clip(*_decode_file(Path(source), max_seconds), name)
         else:
             clip = mono_clip(*_from_array(source, sample_rate, name), name)
         if clip.seconds > max_seconds:
             raise TooLong(f"is longer than the limit of {max_seconds:g} s")
-    except TooLong as error:
-        raise InputError(f"{name} {error}. Cut it, or raise max_seconds.") from None
-    except Undecodable as error:
-        raise InputError(f"{name} {error}. Check the recording, or give another.") from None
-    if is_silent(clip):
-        raise InputError(f"{clip.name} is all silence. Give a recording with sound in it.")
-    check_duration(clip, min_seconds)
+    _check_sound(Stream.of(clip), min_seconds)
     return clip
+
+
+def read_stream(source: AudioSource, sample_rate: int | None = None, *, min_seconds: float = 0.0) -> Stream:
+    """The samples of `read_clip`, but a file may have any length. It is decoded again at each pass."""
+    if not isinstance(source, str | os.PathLike):
+        clip = read_clip(
+            source, sample_rate, name="The input", min_seconds=min_seconds, max_seconds=float("inf")
+        )
+        return Stream.of(clip)
+    path, decoder = Path(source), BlockDecoder()
+    with _naming_faults(str(source)), _opened(path) as file:
+        products = decoder.first_pass(file, lambda blocks: channel_products(map(_checked, blocks)))
+    if decoder.cut_off:
+        _warn_of_cut(path, decoder.frames / decoder.sample_rate)
+
+    def blocks() -> Iterator[np.ndarray]:
+        with _naming_faults(str(source)), _opened(path) as file:
+            yield from mixed_down(decoder.blocks(file), decoder.frames, products, decoder.sample_rate)
+
+    stream = Stream(blocks, decoder.frames, decoder.sample_rate, str(source))
+    _check_sound(stream, min_seconds)
+    return stream
 
 
 def read_clips(
@@ -66,12 +84,17 @@ def read_clips(
     ]
 
 
-def is_silent(clip: Clip) -> bool:
+def is_silent(blocks: Iterable[np.ndarray]) -> bool:
     """A constant offset is no sound either."""
-    return bool(np.ptp(clip.samples) < _SILENT_SWING)
+    lowest, highest = np.inf, -np.inf
+    for block in blocks:
+        lowest, highest = min(lowest, block.min()), max(highest, block.max())
+        if highest - lowest >= _SILENT_SWING:
+            return False
+    return True
 
 
-def check_duration(clip: Clip, min_seconds: float) -> None:
+def check_duration(clip: Clip | Stream, min_seconds: float) -> None:
     if clip.seconds < min_seconds:
         raise InputError(
             f"{clip.name} is too short: it lasts {clip.seconds:.3g} s, and this method needs "
@@ -81,29 +104,58 @@ def check_duration(clip: Clip, min_seconds: float) -> None:
 
 def mono_clip(samples: np.ndarray, sample_rate: int, name: str) -> Clip:
     """Check (frames, channels) and mix it down."""
-    if samples.size == 0:
-        raise Undecodable("holds no samples")
-    if not max(samples.max(), -samples.min()) <= _LARGEST_SAMPLE:  # a NaN fails any comparison
-        raise Undecodable("has NaN or infinite samples")
-    return Clip(to_mono(samples, sample_rate), sample_rate, name)
+    return Clip(to_mono(_checked(samples), sample_rate), sample_rate, name)
 
 
 def source_paths(*sources: AudioSource) -> list[Path]:
     return [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
 
 
-def _decode_file(path: Path, max_seconds: float) -> tuple[np.ndarray, int]:
+def _checked(samples: np.ndarray) -> np.ndarray:
+    if samples.size == 0:
+        raise Undecodable("holds no samples")
+    if not max(samples.max(), -samples.min()) <= _LARGEST_SAMPLE:  # a NaN fails any comparison
+        raise Undecodable("has NaN or infinite samples")
+    return samples
+
+
+def _check_sound(audio: Stream, min_seconds: float) -> None:
+    if is_silent(audio.blocks()):
+        raise InputError(f"{audio.name} is all silence. Give a recording with sound in it.")
+    check_duration(audio, min_seconds)
+
+
+@contextmanager
+def _naming_faults(name: str) -> Iterator[None]:
+    try:
+        yield
+    except TooLong as error:
+        raise InputError(f"{name} {error}. Cut it, or raise max_seconds.") from None
+    except Undecodable as error:
+        raise InputError(f"{name} {error}. Check the recording, or give another.") from None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[ByteRange]:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a folder or a device. Name an audio file.")
         with ByteRange(path) as file:
-            decoded = decode(file, max_seconds)
+            yield file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def _decode_file(path: Path, max_seconds: float) -> tuple[np.ndarray, int]:
+    with _opened(path) as file:
+        decoded = decode(file, max_seconds)
     if decoded.cut_off:
-        seconds = len(decoded.samples) / decoded.sample_rate
-        log.warning("%s is cut off or damaged; using the %.2f s that can be read.", path, seconds)
+        _warn_of_cut(path, len(decoded.samples) / decoded.sample_rate)
     return decoded.samples, decoded.sample_rate
+
+
+def _warn_of_cut(path: Path, seconds: float) -> None:
+    log.warning("%s is cut off or damaged; using the %.2f s that can be read.", path, seconds)
 
 
 def _from_array(source: Any, sample_rate: Any, name: str) -> tuple[np.ndarray, int]:

@@ -3,17 +3,16 @@
 import numpy as np
 
 from timbreworks.audio.clip import fit_length
-from timbreworks.audio.level import at_rms
+from timbreworks.audio.level import WORKING_RMS, at_rms
 
 _SOUNDING = 1e-3  # of the peak
-_TIDY_RMS = 0.1
 
 
 def tidied(samples: np.ndarray) -> np.ndarray:
     """Without the silence at both ends, and at one fixed level."""
     size = np.abs(samples)
     sounding = np.flatnonzero(size > _SOUNDING * size.max())
-    return at_rms(samples[sounding[0] : sounding[-1] + 1], _TIDY_RMS) if len(sounding) else samples
+    return at_rms(samples[sounding[0] : sounding[-1] + 1], WORKING_RMS) if len(sounding) else samples
 
 
 def segment(samples: np.ndarray, start: int, length: int, loop: bool) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from timbreworks.audio.filters import log_frequency_filters, mel_filters
-from timbreworks.audio.stft import Stft, magnitude
+from timbreworks.audio.stft import StftConfig, magnitude
 from timbreworks.errors import InputError
 from timbreworks.settings import setting
 
@@ -16,29 +16,15 @@ _LARGEST_EXPONENT = 25.0  # far above any real level, and its square still fits 
 
 
 @dataclass
-class SpectrogramConfig:
+class SpectrogramConfig(StftConfig):
     frequency: Literal["linear", "log", "mel"] = "linear"
-    sample_rate: int = setting(22050, at_least=4000, at_most=192_000)
-    n_fft: int = setting(1024, at_least=64, at_most=16384)
-    window_samples: int | None = setting(None, at_least=16)
-    hop_samples: int = setting(256, at_least=8)
     bands: int | None = setting(None, at_least=8, at_most=16384)
     fmin_hz: float = setting(40.0, above=0, at_most=1000)
     gain: float = setting(1.0, at_least=1e-3, at_most=1e6)
     scale: float = setting(7.0, at_least=1e-3, at_most=1e3)
 
-    @property
-    def stft(self) -> Stft:
-        return Stft(self.n_fft, self.hop_samples, self.window_samples)
-
     def check(self) -> None:
-        window = self.window_samples or self.n_fft
-        if self.n_fft % 2 or window > self.n_fft:
-            raise InputError(f"n_fft is {self.n_fft}, but must be even and at least window_samples.")
-        if self.hop_samples > window // 2:
-            raise InputError(
-                f"hop_samples is {self.hop_samples}, but must be at most half the window: {window // 2}."
-            )
+        super().check()
         if self.frequency == "mel" and (self.bands or _MEL_BANDS) > self.n_fft // 4:
             raise InputError(f"n_fft={self.n_fft} has too few bins for that many mel bands. Lower bands.")
 

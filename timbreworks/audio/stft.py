@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import torch
 import torch.nn.functional as F
 
+from timbreworks.errors import InputError
+from timbreworks.settings import setting
+
 BLOCK_FRAMES = 1024
 
 
@@ -49,6 +52,27 @@ class Stft:
         frames = self.frames(len(wave))
         for first in range(0, frames, BLOCK_FRAMES):
             yield magnitude(self(wave, first, min(first + BLOCK_FRAMES, frames)))
+
+
+@dataclass
+class StftConfig:
+    sample_rate: int = setting(22050, at_least=4000, at_most=192_000)
+    n_fft: int = setting(1024, at_least=64, at_most=16384)
+    window_samples: int | None = setting(None, at_least=16)
+    hop_samples: int = setting(256, at_least=8)
+
+    @property
+    def stft(self) -> Stft:
+        return Stft(self.n_fft, self.hop_samples, self.window_samples)
+
+    def check(self) -> None:
+        window = self.window_samples or self.n_fft
+        if self.n_fft % 2 or window > self.n_fft:
+            raise InputError(f"n_fft is {self.n_fft}, but must be even and at least window_samples.")
+        if self.hop_samples > window // 2:
+            raise InputError(
+                f"hop_samples is {self.hop_samples}, but must be at most half the window: {window // 2}."
+            )
 
 
 def magnitude(spectrum: torch.Tensor) -> torch.Tensor:

@@ -1,18 +1,18 @@
 """Writing audio in the format that the file's extension names."""
 
-import io
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-import soundfile
 
 from timbreworks.audio.byte_range import ByteRange
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.decode import decode
+from timbreworks.audio.decode import BlockDecoder
+from timbreworks.audio.encode import encode
 from timbreworks.audio.level import CEILING, rms
+from timbreworks.audio.stream import Stream
 from timbreworks.errors import InputError
-from timbreworks.files import check_output_file, write_bytes
+from timbreworks.files import check_output_file, whole_file
 
 _FORMATS = {
     ".wav": ("WAV", "PCM_24"),
@@ -33,12 +33,16 @@ _RATES = {
 }
 _TOO_QUIET_FOR_24_BITS = 1e-4
 _QUIETEST_LOSSY, _QUIETEST_FLAC = 3e-5, 3e-7
-_BLOCK_FRAMES = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long write
+_MOST_FRAMES = 10**9  # WAV and AIFF count their bytes in 32 bits
+
+
+def is_audio_name(path: Path) -> bool:
+    return path.suffix.lower() in _FORMATS
 
 
 def check_audio_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     check_output_file(path, inputs)
-    if path.suffix.lower() not in _FORMATS:
+    if not is_audio_name(path):
         raise InputError(f"{path}: the extension chooses the format. End it in one of {', '.join(_FORMATS)}.")
 
 
@@ -59,37 +63,24 @@ def writable_rate(path: Path, sample_rate: int) -> int:
 
 
 def write_clip(path: Path, clip: Clip) -> None:
+    write_stream(path, Stream.of(clip), rms(clip.samples))
+
+
+def write_stream(path: Path, audio: Stream, level: float) -> None:
+    """`level` is about the audio's RMS, which must be known before the first sample is written."""
     container, codec = _FORMATS[path.suffix.lower()]
-    rate = writable_rate(path, clip.sample_rate)
-    samples = clip.at_rate(rate)
-    if codec == "PCM_24" and container != "FLAC" and rms(samples) < _TOO_QUIET_FOR_24_BITS:
+    audio = audio.at_rate(writable_rate(path, audio.sample_rate))
+    if codec == "PCM_24" and container != "FLAC" and level < _TOO_QUIET_FOR_24_BITS:
         codec = "FLOAT"
-    write_bytes(path, encode(samples, rate, container, codec))
+    if audio.frames > _MOST_FRAMES and container == "AIFF":
+        raise InputError(f"{path}: AIFF cannot hold audio this long. Write a .wav or a .flac.")
+    with whole_file(path) as file:
+        encode(
+            file, audio, "RF64" if audio.frames > _MOST_FRAMES and container == "WAV" else container, codec
+        )
     if codec in _RATES:
         # Lossy codecs overshoot, so a result just under full scale could still clip on playback.
-        with ByteRange(path) as file:
-            peak = np.abs(decode(file).samples).max()
+        with ByteRange(path) as written:
+            peak = BlockDecoder().first_pass(written, lambda blocks: max(np.abs(b).max() for b in blocks))
         if peak >= 1:
-            write_clip(path, Clip(samples * np.float32(CEILING / peak), rate))
-
-
-def encode(samples: np.ndarray, sample_rate: int, container: str, codec: str) -> bytes:
-    buffer = io.BytesIO()
-    if codec == "AAC":
-        _encode_aac(buffer, samples, sample_rate)
-    else:
-        with soundfile.SoundFile(buffer, "w", sample_rate, 1, codec, format=container) as sound:
-            for start in range(0, len(samples), _BLOCK_FRAMES):
-                sound.write(samples[start : start + _BLOCK_FRAMES])
-    return buffer.getvalue()
-
-
-def _encode_aac(buffer: io.BytesIO, samples: np.ndarray, sample_rate: int) -> None:
-    import av
-
-    # The default time scale counts milliseconds, which would round the length.
-    with av.open(buffer, "w", format="ipod", options={"movie_timescale": str(sample_rate)}) as container:
-        stream = container.add_stream("aac", rate=sample_rate, layout="mono")
-        frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(samples)[None], format="fltp", layout="mono")
-        frame.sample_rate, frame.pts = sample_rate, 0
-        container.mux([*stream.encode(frame), *stream.encode(None)])
+            write_stream(path, audio.map(lambda block: block * np.float32(CEILING / peak)), level)

@@ -7,11 +7,11 @@ import torch
 
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.filters import chroma_filters, mel_filters
-from timbreworks.audio.level import at_rms
+from timbreworks.audio.level import at_rate_and_rms
 from timbreworks.audio.stft import Stft
 
 MIN_SECONDS = 0.05
-_RATE = 16000
+LEVEL_RATE = 16000
 _LEVEL_STFT = Stft(512, 160)
 _PITCH_STFT = Stft(2048, 512)  # long enough to tell semitones apart from about 130 Hz
 _BANDS = 40
@@ -72,21 +72,24 @@ class Gaussian:
         return float(((self.mean - other.mean).square().sum() + spread).clamp(min=0).sqrt())
 
 
+def pitch_score(content: Clip, result: Clip) -> float:
+    """The `pitch` of `Scores`, which needs no style."""
+    return _pitch(_analyse(content)[1], _analyse(result)[1])
+
+
 def log_mel(wave: torch.Tensor) -> torch.Tensor:
     """(bands, frames) of a 16 kHz wave at unit RMS."""
-    filters = mel_filters(_RATE, _LEVEL_STFT.n_fft, _BANDS) / _LEVEL_STFT.window(wave).square().sum()
+    filters = mel_filters(LEVEL_RATE, _LEVEL_STFT.n_fft, _BANDS) / _LEVEL_STFT.window(wave).square().sum()
     return torch.cat([(filters @ m.square() + _FLOOR).log() for m in _LEVEL_STFT.magnitude_blocks(wave)], 1)
 
 
 def _unit_wave(clip: Clip) -> torch.Tensor:
-    # The offset goes first as well, or resampling would ring at both ends.
-    centred = Clip(at_rms(clip.samples, 1.0), clip.sample_rate)
-    return torch.from_numpy(at_rms(centred.at_rate(_RATE), 1.0))
+    return torch.from_numpy(at_rate_and_rms(clip, LEVEL_RATE, 1.0))
 
 
 def _analyse(clip: Clip) -> tuple[torch.Tensor, torch.Tensor]:
     wave = _unit_wave(clip)
-    filters = chroma_filters(_RATE, _PITCH_STFT.n_fft)
+    filters = chroma_filters(LEVEL_RATE, _PITCH_STFT.n_fft)
     return log_mel(wave), torch.cat([filters @ m.square() for m in _PITCH_STFT.magnitude_blocks(wave)], 1)
 
 

@@ -5,17 +5,18 @@ from collections.abc import Sequence
 import torch
 
 from timbreworks.audio.clip import Clip
+from timbreworks.audio.level import WORKING_RMS
 from timbreworks.audio.phase import griffin_lim
 from timbreworks.audio.read import check_duration
 from timbreworks.errors import InputError
-from timbreworks.hardware import choose_device
+from timbreworks.hardware import choose_device, seeded
 from timbreworks.transfer import stretches
 from timbreworks.transfer.config import TextureConfig, TransferConfig
 from timbreworks.transfer.extractors import extractor_class
 from timbreworks.transfer.loss import Content, Listener, Style
 from timbreworks.transfer.matching import FrameMatcher
 from timbreworks.transfer.phase_starts import content_phase, random_phase, spsi_phase
-from timbreworks.transfer.representation import WORKING_RMS, Representation
+from timbreworks.transfer.representation import Representation
 from timbreworks.transfer.shuffling import shuffled
 from timbreworks.transfer.synthesis import Optimised, Stretch, optimise_stretches
 
@@ -42,8 +43,7 @@ class Engine:
         self._longest = max(2, self._frames_in(config.stretch.seconds))
         length = stretches.stretch_length(self._frames, self._longest, self._overlap(self._longest))
 
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(config.seed)
+        with seeded(config.seed):
             extractor = kind(config.extractor, self._representation.heard.rows, length)
         self._random = torch.Generator().manual_seed(config.seed + 1)
         length = extractor.fixed_frames or length

@@ -6,13 +6,10 @@ import torch
 from torch import nn
 
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.level import at_rms
+from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.spectrogram import Spectrogram
 from timbreworks.audio.stft import magnitude
 from timbreworks.transfer.config import RepresentationConfig
-
-# Every clip is brought to this level, so that weights carry over from one recording to the next.
-WORKING_RMS = 0.1
 
 
 class Representation(nn.Module):
@@ -30,8 +27,7 @@ class Representation(nn.Module):
         )
 
     def wave(self, clip: Clip) -> torch.Tensor:
-        centred = Clip(at_rms(clip.samples, WORKING_RMS), clip.sample_rate)
-        return torch.from_numpy(at_rms(centred.at_rate(self.config.sample_rate), WORKING_RMS))
+        return torch.from_numpy(at_rate_and_rms(clip, self.config.sample_rate, WORKING_RMS))
 
     def encode(self, wave: torch.Tensor, first: int, last: int) -> torch.Tensor:
         """The state of frames [first, last)."""

@@ -1,0 +1,16 @@
+# Mor and others (2018), as published. They trained for six days on eight V100s.
+model:
+  sample_rate: 16000
+  frame_samples: 800
+  latents: 64
+  encoder: {blocks: 3, layers: 10, channels: 128}
+  decoder: {blocks: 4, layers: 10, channels: 128}
+augment: {detune_semitones: 0.5, colour_db: 0, input_noise: 0, input_decoy: 0, latent_noise: 0}
+confusion: {weight: 0.01, channels: 100}
+chroma_weight: 0
+validate_pitch: false
+recompute: true
+data: {batch_size: 16, seconds: 1, validation_clips: 32}
+# A decay "every 10,000 samples" is one every 625 batches of 16.
+optim: {lr: 0.001, weight_decay: 0, schedule: stepped, decay: 0.98, decay_every: 625, warmup_steps: 0, clip_norm: 1}
+trainer: {max_steps: 200000, checkpoint_every: 500, validate_every: 2500, export: last}

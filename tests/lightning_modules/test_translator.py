@@ -1,0 +1,223 @@
+import copy
+import shutil
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+import timbreworks
+from cluster import train
+from datamodules.dataset import Dataset
+from datamodules.distortions import detuned
+from lightning_modules import base
+from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
+from lightning_modules.translator.task import TRANSLATOR, build
+from timbreworks.audio import mu_law
+from timbreworks.audio.pitch import frame_pitches
+from timbreworks.audio.read import read_clip
+from timbreworks.audio.stft import Stft
+from timbreworks.audio.synthetic import melody, random_melody
+from timbreworks.audio.write import write_clip
+from timbreworks.models.wavenet import TranslatorNetwork
+from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.model_file import read_weights
+
+BRIEF = {"trainer.max_steps": 4, "data.domains": "flute,reed,drum", "validate_pitch": False}
+
+
+@pytest.fixture
+def fit(dataset, tmp_path):
+    def run(name="run", data=dataset, preset="tiny", **settings):
+        train("translator", data, tmp_path / name, preset=preset, **BRIEF | settings)
+        return RunFolder(tmp_path / name)
+
+    return run
+
+
+def test_a_run_logs_each_domain_the_confusion_and_translations(translator_run):
+    run = RunFolder(translator_run)
+    rows = list(run.metrics.rows())
+    assert [key for row in rows[:4] for key in row if "/" in key] == [
+        f"loss/{name}" for name in ("flute", "reed", "drum", "flute")
+    ]
+    assert all(0 <= row["confusion_accuracy"] <= 1 for row in rows)
+    assert {"val_loss/flute", "val_loss/drum", "val_pitch"} <= rows[-1].keys()
+    assert rows[-1]["val_loss"] < rows[19]["val_loss"]
+    assert read_clip(run.media / "step-000000020" / "2-drum-to-flute.wav").seconds > 0.5
+
+
+def test_the_paper_preset_has_the_published_sizes_and_no_aids():
+    config = TRANSLATOR.resolve("paper")
+    model = TranslatorNetwork(config.model, 1)
+    millions = [sum(map(torch.numel, part.parameters())) / 1e6 for part in (model.encoder, model.decoders)]
+    assert config.model.receptive_field == 4093 and millions == pytest.approx([2.0, 4.7], abs=0.05)
+    assert not any(
+        [
+            config.chroma_weight,
+            config.validate_pitch,
+            config.augment.input_noise,
+            config.augment.input_decoy,
+            config.augment.colour_db,
+        ]
+    )
+
+
+NARROW = {
+    "model.encoder.channels": 4,
+    "model.decoder.channels": 4,
+    "data.seconds": 0.3,
+    "data.validation_clips": 1,
+}
+
+
+@pytest.mark.parametrize(
+    ("preset", "settings"),
+    [("small", {}), ("paper", NARROW), ("tiny", {"confusion.weight": 0, "augment.detune_semitones": 0})],
+)
+def test_every_preset_and_ablation_is_trained_and_translates(fit, preset, settings):
+    run = fit(
+        preset=preset,
+        **settings | {"trainer.max_steps": 2, "data.batch_size": 2, "data.domains": "flute,reed"},
+    )
+    assert ("confusion_loss" in next(iter(run.metrics.rows()))) == ("confusion.weight" not in settings)
+    assert len(timbreworks.load(run.path).translate(melody("flute", [60], [1]), "reed").samples) == 5512
+
+
+@pytest.mark.parametrize("settings", [{}, {"trainer.accumulate": 2, "recompute": True}])
+def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
+    plain = {"chroma_weight": 0, "augment.input_noise": 0, "augment.input_decoy": 0}
+    plain |= {"confusion.weight": 0.5, "optim.warmup_steps": 0}
+    plain |= {"optim.name": "adadelta", "optim.lr": 1}  # Adam's first steps would hide a gradient's size
+    module, data = build(TRANSLATOR.resolve("tiny", None, BRIEF | plain), Dataset(str(dataset)), True)
+    model, confusion = copy.deepcopy(module.model), copy.deepcopy(module.confusion)
+    optimizers = {part: torch.optim.Adadelta(part.parameters(), 1, 0.95) for part in (model, confusion)}
+
+    def descend(part, loss):
+        optimizers[part].zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(part.parameters(), 1)
+        optimizers[part].step()
+
+    for step in range(1, 5):
+        batch = data.batch(step).shares[0].tensors
+        heard, codes = mu_law.to_values(mu_law.to_codes(batch["heard"])), mu_law.to_codes(batch["wave"])
+        descend(confusion, F.cross_entropy(confusion(model.encoder(heard)), batch["domain"]))
+        latents, decoder = model.encoder(heard), model.decoder((step - 1) % 3)
+        surprise = F.cross_entropy(decoder(codes, latents).mT, codes)
+        descend(model, surprise - 0.5 * F.cross_entropy(confusion(latents), batch["domain"]))
+    torch.testing.assert_close(
+        read_weights(fit(**plain | settings).path), model.state_dict(), atol=2e-5, rtol=0
+    )
+
+
+def test_idle_decoders_are_neither_moved_nor_sent(fit, monkeypatch):
+    before, sent = read_weights(fit(**{"optim.weight_decay": 0.1}).path), []
+    monkeypatch.setattr(base, "average_in_place", lambda tensors: sent.append(sum(map(torch.numel, tensors))))
+    after = read_weights(fit(**{"optim.weight_decay": 0.1, "trainer.max_steps": 5}).path)
+    moved = [name for name in before if not torch.equal(before[name], after[name])]
+    assert {name[:10] for name in moved if name.startswith("decoders")} == {"decoders.1"}
+    chroma_head = 9 * 13
+    assert sent[1] == sum(before[name].numel() for name in moved) + chroma_head
+
+
+@pytest.mark.parametrize("accelerator", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def test_fp16_resumes_exactly_with_both_optimisers(fit, accelerator):
+    half = {
+        "trainer.precision": "fp16",
+        "trainer.accelerator": accelerator,
+        "trainer.accumulate": 2,
+        "recompute": True,
+    }
+    whole = fit("whole", **half | {"trainer.max_steps": 12})
+    fit("resumed", **half | {"trainer.max_steps": 7})
+    assert (
+        fit("resumed", **half | {"trainer.max_steps": 12}).model_file.read_bytes()
+        == whole.model_file.read_bytes()
+    )
+    checkpoint = read_checkpoint(checkpoint_path(whole.checkpoints, 12))
+    assert [bool(optimizer["state"]) for optimizer in checkpoint["optimizer_states"]] == [True, True]
+    assert checkpoint["MixedPrecision"]["scale"] > 1
+
+
+def test_unequal_domains_are_visited_evenly(corpus, tmp_path, fit):
+    shutil.copytree(corpus / "reed", tmp_path / "data" / "no")
+    write_clip(
+        tmp_path / "data" / "010 a:b" / "one.wav", melody("flute", [60], [0.2])
+    )  # shorter than a segment
+    run = fit(data=tmp_path / "data", **{"data.domains": None, "trainer.max_steps": 10})
+    visits = Counter(key for row in run.metrics.rows() for key in row if key.startswith("loss/"))
+    assert visits == {"loss/no": 5, "loss/010 a:b": 5}
+
+
+def test_a_new_domain_leaves_the_encoder_and_the_old_decoders_as_they_were(fit, cli, translator_run, corpus):
+    adding = {"add_to": translator_run, "optim.weight_decay": 0.1, "validate_pitch": True}
+    run = fit(**adding | {"data.domains": None})
+    old, new = read_weights(translator_run), read_weights(run.path)
+    assert timbreworks.load(run.path).domains == ["flute", "reed", "drum", "bell"]
+    assert all(torch.equal(old[name], new[name]) for name in old)
+    assert not torch.equal(new["decoders.3.last.weight"], new["decoders.0.last.weight"])
+
+    lone = fit("lone", data=corpus / "bell", **adding | {"data.domains": "chimes"})
+    assert cli("evaluate", lone.path, "--json").json["domain_loss"]["chimes"] > 0
+    for settings, cause in [
+        ({"data.domains": "reed"}, "already has 'reed'"),
+        ({"data.domains": "bell", "model.latents": 4}, "model.latents: 8 -> 4"),
+        ({"data.domains": None, "data": corpus / "bell"}, "data.domains=NAME"),
+    ]:
+        with pytest.raises(timbreworks.InputError, match=cause):
+            fit("refused", **adding | settings)
+
+
+def test_what_cannot_train_is_refused_at_the_start(cli, corpus, tmp_path):
+    data = tmp_path / "data"
+    command = ("train", "translator", "--data", data, "--run-dir", tmp_path / "run", "--preset", "tiny")
+    shutil.copytree(corpus / "reed", data / "reed")
+    assert cli(*command).is_refusal("at least two domains")
+    shutil.copytree(corpus / "flute", data / "flute")
+    assert cli(*command, "data.domains=flute").is_refusal("at least two domains")
+    assert cli(*command, "data.domains=flute,red").is_refusal("Did you mean 'reed'")
+    assert cli(*command, "model.decoder.layers=10").is_refusal("receptive field of 1024", "0.275")
+    (data / "harp").mkdir()
+    assert cli(*command).is_refusal("'harp' is empty")
+    (data / "harp" / "broken.wav").write_text("no audio")
+    assert cli(*command).is_refusal("'harp' is empty")
+    shutil.rmtree(data / "harp")
+    assert cli(*command, "trainer.max_steps=1").code == 0
+
+
+def test_detuning_shifts_one_part_by_up_to_half_a_semitone():
+    tone, stft, shifts = (
+        np.sin(2 * np.pi * 440 * np.arange(16000) / 16000).astype(np.float32),
+        Stft(2048, 1, 1024),
+        [],
+    )
+    for seed in range(20):
+        changed = detuned(tone, 16000, 0.5, np.random.default_rng(seed))
+        first, last = np.flatnonzero(changed != tone)[[0, -1]]
+        assert 3990 <= last - first <= 8000
+        shifts.append(
+            float(frame_pitches(stft(torch.from_numpy(changed), first + 900, first + 901).T, stft, 16000))
+            - 69
+        )
+    assert -0.52 < min(shifts) < -0.3 and 0.3 < max(shifts) < 0.52
+    assert detuned(tone, 16000, 0, np.random.default_rng(0)) is tone
+
+
+def test_evaluate_gives_the_papers_measures(cli, translator_run, trained_run, corpus, tmp_path):
+    report = cli("evaluate", translator_run, "--json").json
+    assert report["split"] == "test" and len(report["directions"]) == 6
+    assert 0 < report["ncc"] <= 1 and 0 < report["dtw"] <= 1 and 0 <= report["heard_as_target"] <= 1
+    assert report["classifier_accuracy"] > 0.5 and 0 < report["loss"] < 6
+    assert (translator_run / "media" / "evaluation.png").exists()
+
+    write_clip(tmp_path / "whistle.wav", random_melody("bell", 3, seed=50))
+    options = ("--data", tmp_path / "whistle.wav", "--classifier", trained_run, "--notes", corpus)
+    other = cli("evaluate", translator_run, *options, "--json").json
+    assert other["loss"] is None and [row["to"] for row in other["directions"]] == ["flute", "reed", "drum"]
+    assert (
+        other["embedding_similarity"]["pairs"] > 10 and -1 <= other["embedding_similarity"]["same_pitch"] <= 1
+    )
+    assert "Heard as the target" in cli("evaluate", translator_run, *options[:2]).out
+    assert cli("evaluate", translator_run, "--classifier", translator_run).is_refusal("Name a classifier run")

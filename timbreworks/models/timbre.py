@@ -1,0 +1,110 @@
+"""The timbre autoencoder of Gabrielli and others (2018), section 2: dense layers around an LSTM."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import nn
+
+from timbreworks.audio.stft import StftConfig
+from timbreworks.hardware import check_memory
+from timbreworks.models.frame_codings import CODINGS
+from timbreworks.settings import setting
+
+State = tuple[torch.Tensor, torch.Tensor] | None
+_BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
+
+
+@dataclass
+class TimbreModelConfig(StftConfig):
+    n_fft: int = setting(2048, at_least=64, at_most=16384)
+    hop_samples: int = setting(512, at_least=8)
+    coding: Literal["partials", "polar"] = "partials"
+    context_frames: int = setting(0, at_least=0, at_most=16)
+    widths: list[int] = setting([256, 192], at_least=1, at_most=65536)
+    lstm_units: int = setting(192, at_least=0, at_most=65536)
+    activation: Literal["gelu", "tanh"] = "gelu"
+    batch_norm: bool = True
+    dropout: float = setting(0.0, at_least=0, below=1)
+    init_std: float | None = setting(None, above=0)
+
+    @property
+    def edge_frames(self) -> int:
+        """Frames at each end of a segment whose windows reach past it."""
+        return -(-self.n_fft // (2 * self.hop_samples))
+
+    def samples_for(self, frames: int) -> int:
+        """The segment that gives this many whole frames, each with its context."""
+        return (frames - 1 + 2 * (self.context_frames + self.edge_frames)) * self.hop_samples
+
+
+class TimbreAutoencoder(nn.Module):
+    def __init__(self, config: TimbreModelConfig) -> None:
+        super().__init__()
+        self.config, self.stft = config, config.stft
+        self.coding = CODINGS[config.coding](config)
+        inward = [self.coding.inputs * (1 + 2 * config.context_frames), *config.widths]
+        outward = [config.lstm_units or inward[-1], *reversed(config.widths)]
+        weights = sum(a * b for a, b in pairwise([*inward, *outward, self.coding.outputs]))
+        weights += 4 * config.lstm_units * (inward[-1] + config.lstm_units)
+        check_memory(_BYTES_A_WEIGHT * weights, "This network", "Lower model.widths or model.lstm_units.")
+
+        self.encoder = nn.Sequential(nn.Dropout(config.dropout), *self._layers(inward))
+        self.lstm = nn.LSTM(inward[-1], config.lstm_units, batch_first=True) if config.lstm_units else None
+        self.decoder = nn.Sequential(
+            *(self._norm(config.lstm_units) if config.lstm_units else []),
+            *self._layers(outward),
+            nn.Linear(outward[-1], self.coding.outputs),
+        )
+        for name, parameter in self.named_parameters():
+            if config.init_std and parameter.ndim == 2:
+                nn.init.normal_(parameter, std=config.init_std)
+            elif config.init_std and "bias" in name:
+                nn.init.zeros_(parameter)
+
+    def forward(self, spectrum: torch.Tensor, state: State = None) -> tuple[torch.Tensor, State]:
+        """Complex (batch, bins, frames), with context at both ends, to a prediction for each inner frame."""
+        context, in_float32 = self.config.context_frames, torch.autocast(spectrum.device.type, enabled=False)
+        with in_float32:
+            encoded = self.coding.encode(spectrum.mT)
+        inner = spectrum.shape[2] - 2 * context
+        neighbours = [encoded.features[:, first : first + inner] for first in range(2 * context + 1)]
+        code = self.encoder(torch.cat(neighbours, dim=2))  # equation 2
+        if self.lstm:
+            code, state = self.lstm(code, state)
+        outputs = self.decoder(code)
+        with in_float32:
+            return self.coding.prediction(
+                outputs.float(), encoded.guides[:, context : context + inner]
+            ), state
+
+    def errors(self, heard: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
+        """The loss (batch,) of making the waves `wanted` from `heard`, both (batch, samples)."""
+        first, context = self.config.edge_frames, self.config.context_frames
+        last = self.stft.frames(heard.shape[1]) - first
+        outputs, _ = self(self.stft(heard, first, last))
+        with torch.autocast(heard.device.type, enabled=False):
+            return self.coding.loss(outputs, self.stft(wanted, first + context, last - context).mT)
+
+    def _layers(self, widths: list[int]) -> list[nn.Module]:
+        activation = nn.Tanh if self.config.activation == "tanh" else nn.GELU
+        return [
+            layer
+            for before, after in pairwise(widths)
+            for layer in (nn.Linear(before, after), activation(), *self._norm(after))
+        ]
+
+    def _norm(self, width: int) -> list[nn.Module]:
+        return [_FrameNorm(width)] if self.config.batch_norm else []
+
+
+class _FrameNorm(nn.Module):
+    """Batch norm of (batch, frames, features), with the paper's constants."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.norm = nn.BatchNorm1d(width, eps=1e-6, momentum=0.1)  # Keras calls this a momentum of 0.9
+
+    def forward(self, frames: torch.Tensor) -> torch.Tensor:
+        return self.norm(frames.flatten(0, 1)).view(frames.shape)

@@ -1,0 +1,213 @@
+"""The networks of Mor and others (2018), section 3: one WaveNet encoder, and a decoder for each domain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+from timbreworks.audio import mu_law
+from timbreworks.hardware import check_memory
+from timbreworks.settings import setting
+
+_BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
+_BLOCK_SAMPLES = 1 << 15
+
+
+@dataclass
+class StackConfig:
+    blocks: int = setting(1, at_least=1, at_most=16)
+    layers: int = setting(8, at_least=1, at_most=14)
+    channels: int = setting(32, at_least=1, at_most=4096)
+
+    @property
+    def dilations(self) -> list[int]:
+        return [2**layer for layer in range(self.layers)] * self.blocks
+
+
+@dataclass
+class TranslatorModelConfig:
+    sample_rate: int = setting(8000, at_least=4000, at_most=48000)
+    frame_samples: int = setting(200, at_least=16, at_most=8192)
+    latents: int = setting(16, at_least=1, at_most=4096)
+    encoder: StackConfig = field(default_factory=StackConfig)
+    decoder: StackConfig = field(default_factory=lambda: StackConfig(blocks=2, layers=7))
+
+    @property
+    def receptive_field(self) -> int:
+        """The earlier samples that a decoder hears."""
+        return 1 + sum(self.decoder.dilations)
+
+    @property
+    def encoder_reach(self) -> int:
+        """The samples on each side of a frame that the encoder hears."""
+        return 1 + sum(self.encoder.dilations)
+
+    def whole_frames(self, seconds: float) -> int:
+        """The samples in the nearest number of whole frames."""
+        return max(1, round(seconds * self.sample_rate / self.frame_samples)) * self.frame_samples
+
+
+class Conv(nn.Conv1d):
+    """A Conv1d of (batch, samples, channels). With channels last, a CPU spends far less on copying."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        padding: Any = (0, self.padding[0])
+        image, weight = input[:, None].permute(0, 3, 1, 2), self.weight[:, :, None]
+        return (
+            F.conv2d(image, weight, self.bias, 1, padding, (1, self.dilation[0]))
+            .permute(0, 2, 3, 1)
+            .squeeze(1)
+        )
+
+
+class Encoder(nn.Module):
+    def __init__(self, config: TranslatorModelConfig) -> None:
+        super().__init__()
+        width, self._frame_samples = config.encoder.channels, config.frame_samples
+        self.first = nn.Linear(3, width)
+        self.layers = nn.ModuleList(
+            nn.Sequential(
+                nn.ReLU(),
+                Conv(width, width, 3, padding=dilation, dilation=dilation),
+                nn.ReLU(),
+                nn.Linear(width, width),
+            )
+            for dilation in config.encoder.dilations
+        )
+        self.last = nn.Linear(width, config.latents)
+
+    def forward(self, values: torch.Tensor, recompute: bool = False) -> torch.Tensor:
+        """Mu-law values (batch, samples), in whole frames, to (batch, frames, latents)."""
+        hidden = self.first(F.pad(values, (1, 1)).unfold(1, 3, 1))
+        for layer in self.layers:
+            hidden = hidden + _run(layer, recompute, hidden)
+        # The paper pools after the last layer. That one is linear, so pooling first is the same, for less.
+        return self.last(hidden.unflatten(1, (-1, self._frame_samples)).mean(2))
+
+
+class DecoderLayer(nn.Module):
+    def __init__(self, width: int, dilation: int) -> None:
+        super().__init__()
+        self.signal = Conv(width, width, 2, dilation=dilation, bias=False)
+        self.gate = Conv(width, width, 2, dilation=dilation, bias=False)
+        self.residual = nn.Linear(width, width)
+        self.skip = nn.Linear(width, width)
+
+    def forward(self, hidden: torch.Tensor, conditioning: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        padded = F.pad(hidden, (0, 0, self.signal.dilation[0], 0))
+        for_signal, for_gate = conditioning.chunk(2, dim=2)
+        gated = (
+            _conditioned(self.signal(padded), for_signal).tanh()
+            * _conditioned(self.gate(padded), for_gate).sigmoid()
+        )
+        return hidden + self.residual(gated), self.skip(gated)
+
+
+class Decoder(nn.Module):
+    def __init__(self, config: TranslatorModelConfig) -> None:
+        super().__init__()
+        self.width, self.dilations = config.decoder.channels, config.decoder.dilations
+        self.frame_samples = config.frame_samples
+        self.first = nn.Linear(1, self.width)
+        self.layers = nn.ModuleList(DecoderLayer(self.width, dilation) for dilation in self.dilations)
+        # Every layer's own 1x1 projection, and the head's, side by side. They run once a frame.
+        self.conditioning = nn.Linear(config.latents, (2 * len(self.dilations) + 1) * self.width)
+        self.head = nn.Linear(self.width, self.width, bias=False)
+        self.last = nn.Linear(self.width, mu_law.CODES)
+
+    def each_layer(self) -> list[DecoderLayer]:
+        return cast(list[DecoderLayer], list(self.layers))
+
+    def forward(
+        self,
+        codes: torch.Tensor,
+        latents: torch.Tensor,
+        noise: torch.Tensor | float = 0.0,
+        recompute: bool = False,
+    ) -> torch.Tensor:
+        """For each of `codes` (batch, samples), logits that predict it from latents and earlier codes."""
+        previous = F.pad(mu_law.to_values(codes), (1, -1)) + noise
+        *for_layers, for_head = self.conditioning(latents).split(2 * self.width, dim=2)
+        hidden = skips = self.first(previous[:, :, None])
+        for layer, conditioning in zip(self.layers, for_layers, strict=True):
+            hidden, skip = _run(layer, recompute, hidden, conditioning)
+            skips = skips + skip
+        return self.last(_conditioned(self.head(skips.relu()), for_head).relu())
+
+
+class TranslatorNetwork(nn.Module):
+    def __init__(self, config: TranslatorModelConfig, domains: int) -> None:
+        super().__init__()
+        self.config = config
+        weights = 4 * len(config.encoder.dilations) * config.encoder.channels**2
+        weights += 6 * len(config.decoder.dilations) * config.decoder.channels**2 * domains
+        check_memory(_BYTES_A_WEIGHT * weights, "These networks", "Lower their channels, or data.domains.")
+        self.encoder = Encoder(config)
+        self.decoders = nn.ModuleList(Decoder(config) for _ in range(domains))
+
+    def decoder(self, domain: int) -> Decoder:
+        return cast(Decoder, self.decoders[domain])
+
+    @torch.no_grad()
+    def latents_of(self, samples: np.ndarray) -> np.ndarray:
+        """(frames, latents) for audio of any length. It goes in blocks, which changes nothing."""
+        frame, codes = self.config.frame_samples, self._codes(samples)
+        step, margin = (-(-count // frame) * frame for count in (_BLOCK_SAMPLES, self.config.encoder_reach))
+        parts = []
+        for first in range(0, codes.shape[1], step):
+            before = min(margin, first)
+            latents = self.encoder(mu_law.to_values(codes[:, first - before : first + step + margin]))
+            parts.append(latents[0, before // frame :][: step // frame])
+        return torch.cat(parts).float().cpu().numpy()
+
+    @torch.no_grad()
+    def surprise_at(self, samples: np.ndarray, domain: int) -> float:
+        """In nats a sample, for a few seconds of audio."""
+        codes, decoder = self._codes(samples), self.decoder(domain)
+        logits = decoder(codes, self.encoder(mu_law.to_values(codes)))
+        return float(surprise(logits, codes)[:, : len(samples)].mean())
+
+    def _codes(self, samples: np.ndarray) -> torch.Tensor:
+        """(1, samples), with silence to fill the last frame."""
+        wave = F.pad(torch.from_numpy(samples), (0, -len(samples) % self.config.frame_samples))
+        return mu_law.to_codes(wave.to(self.encoder.last.weight.device))[None]
+
+
+class DomainClassifier(nn.Sequential):
+    """The confusion network of section 3.3: (batch, frames, latents) to (batch, domains)."""
+
+    def __init__(self, latents: int, channels: int, domains: int) -> None:
+        super().__init__(
+            nn.Conv1d(latents, channels, 1),
+            nn.ELU(),
+            nn.Conv1d(channels, channels, 1),
+            nn.ELU(),
+            nn.Conv1d(channels, domains, 1),
+        )
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return super().forward(input.mT).float().mean(2)
+
+
+def surprise(logits: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:
+    """Each code's negative log-likelihood, in nats."""
+    return F.cross_entropy(logits.flatten(0, -2).float(), codes.flatten(), reduction="none").view(codes.shape)
+
+
+def _run(layer: Callable[..., torch.Tensor], recompute: bool, *inputs: torch.Tensor) -> torch.Tensor:
+    """With `recompute`, the backward pass runs the layer again and only its inputs are kept."""
+    return (
+        checkpoint(layer, *inputs, use_reentrant=False, preserve_rng_state=False)
+        if recompute
+        else layer(*inputs)
+    )
+
+
+def _conditioned(hidden: torch.Tensor, conditioning: torch.Tensor) -> torch.Tensor:
+    """Adds (batch, frames, channels) to every sample of its frame: nearest-neighbour upsampling."""
+    return (hidden.unflatten(1, (conditioning.shape[1], -1)) + conditioning[:, :, None]).flatten(1, 2)

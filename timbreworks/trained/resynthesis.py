@@ -1,0 +1,99 @@
+"""Playing audio through the timbre autoencoder, a block of frames at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from timbreworks.audio.cross_synthesis import crossed
+from timbreworks.audio.phase import refined
+from timbreworks.audio.stft import BLOCK_FRAMES, magnitude
+from timbreworks.audio.stream import Stream, Tape
+from timbreworks.models.timbre import TimbreAutoencoder
+from timbreworks.settings import setting
+
+_LOUDNESS_STEPS = 4  # to a hop
+_LOUDNESS_REACH = 4  # in those steps, each way
+
+
+@dataclass
+class ResynthConfig:
+    a: float = setting(0.0, at_least=0, at_most=1)
+    b: float | None = setting(None, at_least=0, at_most=1)
+    a_m: float = setting(0.0, at_least=0, at_most=1)
+    iterations: int = setting(12, at_least=0, at_most=200)
+    output_rate: int | None = setting(None, at_least=4000, at_most=384_000)
+
+
+def resynthesised(
+    model: TimbreAutoencoder, audio: Stream, config: ResynthConfig, block_frames: int = BLOCK_FRAMES
+) -> Stream:
+    """`audio` is at the model's rate and the working level, and so is the result.
+
+    The LSTM carries its state from block to block. All else reaches a bounded way, so blocks overlap by
+    that much and their size changes nothing.
+    """
+    stft, hop = model.stft, model.stft.hop_samples
+    frames, edge = stft.frames(audio.frames) + 1, model.config.edge_frames
+    iterations = 0 if model.config.coding == "polar" else config.iterations
+    margin = 2 * edge * (1 + iterations) + 2
+
+    def blocks() -> Iterator[np.ndarray]:
+        heard, outputs = Tape(audio.blocks()), Tape(_outputs(model, audio, frames, block_frames))
+        for first in range(0, frames, block_frames):
+            low, high = max(first - margin, 0), min(first + block_frames + margin, frames)
+            wave = _tensor(heard.read((low - edge) * hop, (high - 1 + edge) * hop), model)
+            made = _synthesis(model, wave, _tensor(outputs.read(low, high), model), config, iterations)
+            count = max(0, min(block_frames * hop, audio.frames - first * hop))
+            yield made[(first - low) * hop :][:count].cpu().numpy()
+
+    return replace(audio, blocks=blocks)
+
+
+def _outputs(model: TimbreAutoencoder, audio: Stream, frames: int, block_frames: int) -> Iterator[np.ndarray]:
+    heard, state = Tape(audio.blocks()), None
+    hop, edge, context = model.stft.hop_samples, model.config.edge_frames, model.config.context_frames
+    for first in range(0, frames, block_frames):
+        count = min(block_frames, frames - first) + 2 * context
+        start = (first - context - edge) * hop
+        wave = _tensor(heard.read(start, start + (count - 1 + 2 * edge) * hop), model)
+        with torch.no_grad():
+            outputs, state = model(model.stft(wave, edge, edge + count)[None], state)
+        yield outputs[0].cpu().numpy()
+
+
+def _synthesis(
+    model: TimbreAutoencoder,
+    wave: torch.Tensor,
+    outputs: torch.Tensor,
+    config: ResynthConfig,
+    iterations: int,
+) -> torch.Tensor:
+    """`wave` reaches past the first and the last frame's centre by the edge frames; the result does not."""
+    stft, edge = model.stft, model.config.edge_frames
+    samples = (len(outputs) - 1) * stft.hop_samples
+    own = stft(wave, edge, edge + len(outputs))
+    size, angles = model.coding.decode(outputs)
+    # The paper's network may sound when its input is silent. Each frame takes the input's energy instead.
+    size = F.normalize(size + 1e-6, dim=1).T * magnitude(own).norm(dim=0)
+    other = refined(size, own if angles is None else angles.T, stft, samples, iterations)
+    b = (1.0 if angles is None else 0.5) if config.b is None else config.b
+    made = stft.inverse(crossed(own, other, config.a, b, config.a_m), samples)
+    return _as_loud_as(made, wave[edge * stft.hop_samples :][:samples], stft.hop_samples)
+
+
+def _as_loud_as(made: torch.Tensor, heard: torch.Tensor, hop: int) -> torch.Tensor:
+    """Frames whose phases disagree partly cancel, and long ones smear an onset. This undoes both."""
+    step = hop // _LOUDNESS_STEPS if hop % _LOUDNESS_STEPS == 0 else hop
+    reach = _LOUDNESS_REACH * hop // (_LOUDNESS_STEPS * step)
+    window = torch.hann_window(2 * reach + 3, periodic=False, device=made.device)[None, None, 1:-1]
+    energies = torch.stack([heard, made]).view(2, 1, -1, step).square().mean(-1)
+    wanted, present = F.conv1d(energies, window, padding=reach)
+    gain = (wanted / (present + 1e-4 * wanted + 1e-30)).sqrt()
+    return made * F.interpolate(gain[None], scale_factor=step, mode="linear")[0, 0]
+
+
+def _tensor(values: np.ndarray, model: TimbreAutoencoder) -> torch.Tensor:
+    return torch.from_numpy(values).to(next(model.parameters()).device)

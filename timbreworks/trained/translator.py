@@ -1,0 +1,149 @@
+"""A trained translator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from timbreworks.audio.clip import Clip, resampled_length
+from timbreworks.audio.delivery import Delivery
+from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
+from timbreworks.audio.read import MAX_SECONDS, AudioSource, read_clips, source_paths
+from timbreworks.audio.write import check_audio_output
+from timbreworks.errors import InputError, unknown_name
+from timbreworks.files import PathLike, optional_path
+from timbreworks.generation.sampling import SamplingConfig, generate, stretches_for
+from timbreworks.hardware import choose_device
+from timbreworks.models.wavenet import TranslatorModelConfig, TranslatorNetwork
+from timbreworks.progress import Progress
+from timbreworks.runs.model_file import read_description, read_weights
+from timbreworks.settings import Schema, setting
+
+KIND = "translator"
+
+
+@dataclass
+class TranslateConfig(SamplingConfig):
+    blend_seconds: float = setting(1.5, at_least=0)
+    max_seconds: float = setting(MAX_SECONDS, above=0, at_most=20_000)
+    output_rate: int | None = setting(None, at_least=4000, at_most=384_000)
+
+
+TRANSLATE = Schema(TranslateConfig)
+
+
+class Translator:
+    """What `timbreworks.load` gives for a translator run. `model` is a plain `nn.Module`."""
+
+    def __init__(self, model: TranslatorNetwork, domains: list[str]) -> None:
+        self.model, self.domains = model, domains
+
+    @classmethod
+    def load(cls, run: Path, device: str = "auto") -> Self:
+        config, domains = describe_translator(run)
+        model = TranslatorNetwork(config, len(domains))
+        model.load_state_dict(read_weights(run))
+        return cls(model.to(choose_device(device)).eval(), domains)
+
+    def translate(
+        self,
+        audio: AudioSource,
+        to: str,
+        output: PathLike | None = None,
+        *,
+        sample_rate: int | None = None,
+        config: PathLike | None = None,
+        **settings: Any,
+    ) -> Clip:
+        """The audio in the domain `to`, at its own length, rate and level. Written if `output` is given."""
+        return self.blend([audio], to, output, sample_rate=sample_rate, config=config, **settings)
+
+    def blend(
+        self,
+        audio: Sequence[AudioSource],
+        to: str,
+        output: PathLike | None = None,
+        *,
+        sample_rate: int | None = None,
+        config: PathLike | None = None,
+        **settings: Any,
+    ) -> Clip:
+        """Several sounds in turn, each fading into the next in the latent space over `blend_seconds`."""
+        resolved = TRANSLATE.resolve(None, config, settings)
+        job = Translation(self, audio, [(to, optional_path(output))], resolved, sample_rate)
+        return job.run()[0]
+
+
+class Translation:
+    """One sound, or one blend, into any number of domains. Making it checks all; `run` does the work."""
+
+    def __init__(
+        self,
+        translator: Translator,
+        sources: Sequence[AudioSource],
+        targets: Sequence[tuple[str, Path | None]],
+        config: TranslateConfig,
+        sample_rate: int | None = None,
+    ) -> None:
+        self._translator, self._config = translator, config
+        for domain, output in targets:
+            if domain not in translator.domains:
+                raise unknown_name("The domain", str(domain), translator.domains)
+            if output:
+                check_audio_output(output, source_paths(*sources))
+        model = translator.model.config
+        self._frame_rate = model.sample_rate / model.frame_samples
+        self._overlap = round(config.blend_seconds * self._frame_rate)
+        self._clips = read_clips(sources, sample_rate, "input", config.max_seconds)
+        for clip in self._clips if len(self._clips) > 1 else []:
+            if self._frames(clip) < self._overlap:
+                raise InputError(
+                    f"{clip.name} lasts {clip.seconds:.3g} s, less than "
+                    f"blend_seconds={config.blend_seconds:g}. "
+                    "Lower that, or give a longer recording."
+                )
+        earlier = sum(self._frames(clip) - self._overlap for clip in self._clips[:-1])
+        seconds = earlier / self._frame_rate + self._clips[-1].seconds
+        self._deliveries = [
+            (domain, Delivery.like(self._clips, output, config.output_rate, seconds))
+            for domain, output in targets
+        ]
+
+    def run(self) -> list[Clip]:
+        model, domains = self._translator.model, self._translator.domains
+        rate, results = model.config.sample_rate, []
+        latents, *later = (model.latents_of(at_rate_and_rms(clip, rate, WORKING_RMS)) for clip in self._clips)
+        for following in later:
+            latents = blended(latents, following, self._overlap)
+        for domain, delivery in self._deliveries:
+            decoder = model.decoder(domains.index(domain))
+            with Progress(
+                f"Translating to {domain}", stretches_for(decoder, len(latents), rate, self._config).length
+            ) as progress:
+                made = generate(decoder, latents, rate, self._config, progress.advance)
+            results.append(delivery.finish(Clip(made, rate)))
+        return results
+
+    def _frames(self, clip: Clip) -> int:
+        model = self._translator.model.config
+        return -(
+            -resampled_length(len(clip.samples), clip.sample_rate, model.sample_rate) // model.frame_samples
+        )
+
+
+def blended(first: np.ndarray, second: np.ndarray, overlap: int) -> np.ndarray:
+    """(frames, latents) one after the other, with the paper's linear weights where they overlap."""
+    start, weights = (
+        len(first) - overlap,
+        np.linspace(0, 1, overlap, endpoint=False, dtype=np.float32)[:, None],
+    )
+    return np.concatenate(
+        [first[:start], (1 - weights) * first[start:] + weights * second[:overlap], second[overlap:]]
+    )
+
+
+def describe_translator(run: Path) -> tuple[TranslatorModelConfig, list[str]]:
+    description = read_description(run, KIND)
+    return Schema(TranslatorModelConfig).resolve(overrides=description["model"]), description["domains"]
