@@ -11,6 +11,11 @@ NAMES = (
     "classifier_accuracy",
     "training_overhead",
     "preparation_scaling",
+    "timbre_quality",
+    "resynth_speed",
+    "generation_speed",
+    "translator_step",
+    "translation_quality",
 )
 
 for name in NAMES:

@@ -10,7 +10,6 @@ import torch
 from benchmarks.measuring import print_table, run_command
 from benchmarks.recordings import DATA
 from datamodules.dataset import Dataset
-from timbreworks.audio.clip import resample
 from timbreworks.audio.segments import tidied
 from timbreworks.audio.spectrogram import Spectrogram
 from timbreworks.models.sound_classifier import ModelConfig
@@ -20,7 +19,7 @@ def ridge_accuracies(dataset: Dataset) -> dict[int, float]:
     """Ridge regression on each mel band's mean, spread and rate of change."""
     spectrogram, features = Spectrogram(ModelConfig().spectrogram), []
     for item in dataset.items:
-        wave = tidied(resample(dataset.samples(item), item.sample_rate, spectrogram.config.sample_rate))
+        wave = tidied(dataset.at_rate(item, spectrogram.config.sample_rate))
         levels = spectrogram(torch.from_numpy(wave))
         features.append(torch.cat([levels.mean(1), levels.std(1), levels.diff(dim=1).abs().mean(1)]).numpy())
     labels = np.array([dataset.classes.index(item.label) for item in dataset.items])

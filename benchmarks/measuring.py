@@ -1,5 +1,6 @@
 """Timing, memory and tables for the benchmarks."""
 
+import argparse
 import json
 import os
 import statistics
@@ -7,8 +8,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 # A process starts with its parent's peak memory, so a small one stands between us and the command.
@@ -59,3 +62,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
         print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def add_work_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--work", type=Path, help="keep the runs here, and continue those that are there")
+
+
+@contextmanager
+def work_folder(kept: Path | None) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as scratch:
+        yield kept or Path(scratch)

@@ -1,0 +1,49 @@
+"""Unseen melodies for a translator of two instruments, and how its answers are judged, note by note."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.notes import melody, shared_pitches
+from benchmarks.pitch_judge import heard_pitches, is_kept
+from lightning_modules.translator.listeners import Listener
+from timbreworks.audio.clip import Clip
+
+NOTE_SECONDS = 0.5
+_NOTES = 16
+
+
+@dataclass(frozen=True)
+class Figures:
+    notes: int
+    kept: float  # shares of the notes
+    kept_in_octave: float
+    heard: list[float]  # as the target, by each listener
+
+
+def unseen_melodies(name: str, names: Sequence[str], count: int) -> Iterator[tuple[Clip, list[int]]]:
+    random = np.random.default_rng([2, names.index(name)])
+    for _ in range(count):
+        pitches = random.choice(shared_pitches(names), _NOTES).tolist()
+        yield melody(name, pitches, [NOTE_SECONDS] * _NOTES), pitches
+
+
+def each_note(clip: Clip) -> list[Clip]:
+    return [Clip(samples, clip.sample_rate) for samples in np.array_split(clip.samples, _NOTES)]
+
+
+def melody_figures(
+    method: Callable[[Clip], Clip],
+    melodies: Iterator[tuple[Clip, list[int]]],
+    target: str,
+    listeners: Sequence[Listener],
+) -> Figures:
+    rows = []
+    for content, pitches in melodies:
+        result = method(content)
+        for note, heard, pitch in zip(each_note(result), heard_pitches(result, _NOTES), pitches, strict=True):
+            named = (listener(note) == target for listener in listeners)
+            rows.append([is_kept(heard, pitch), is_kept(heard, pitch, 0), *named])
+    kept, in_octave, *heard_as = np.mean(rows, axis=0).tolist()
+    return Figures(len(rows), kept, in_octave, heard_as)
