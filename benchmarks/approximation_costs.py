@@ -10,18 +10,19 @@ from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.stft import Stft, magnitude
 from timbreworks.generation.compiled import CompiledDecoder, CompiledStreams
-from timbreworks.generation.sampling import SamplingConfig, generate, stretches_for
+from timbreworks.generation.sampling import SamplingConfig, encode, generate, stretches_for
 from timbreworks.models.wavenet import surprise
 from timbreworks.trained.translator import Translator
 
 
 def likelihood_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[list[object]]:
-    """Of real audio in the first domain, through the compiled kernel. The clips are equally long."""
+    """Of real audio in the first domain, through the compiled kernels. The clips are equally long."""
     model, decoder = translator.model, translator.model.decoder(0)
     waves = np.stack([at_rate_and_rms(clip, model.config.sample_rate, WORKING_RMS) for clip in clips])
-    latents = np.stack([model.latents_of(wave) for wave in waves], axis=1)
     codes = mu_law.to_codes(torch.from_numpy(waves.T))
     for weights in ("float32", "int16"):
+        config = SamplingConfig(method="batched", weights=weights)
+        latents = np.stack([encode(model, wave, config) for wave in waves], axis=1)
         streams = CompiledStreams(CompiledDecoder(decoder, weights), len(clips))
         frames = zip(latents, codes.split(decoder.frame_samples), strict=True)
         logits = np.concatenate([streams.logits(latent, given.numpy()) for latent, given in frames])

@@ -13,7 +13,7 @@ from benchmarks.plain_wavenet import PlainDecoder
 from benchmarks.recordings import excerpt
 from lightning_modules.translator.task import TRANSLATOR
 from timbreworks.audio.write import write_clip
-from timbreworks.generation.sampling import SamplingConfig, generate
+from timbreworks.generation.sampling import SamplingConfig, encode, generate
 from timbreworks.generation.tensor_streams import TensorStreams
 from timbreworks.hardware import torch_threads
 from timbreworks.models.wavenet import TranslatorNetwork
@@ -48,14 +48,18 @@ def main() -> None:
         paths = {
             "The cached Conv1d loop, one thread": (_LOOP_SAMPLES, lambda: loop(1)),
             "The same, two threads": (_LOOP_SAMPLES, lambda: loop(2)),
-            "`method=exact`": ours(20, method="exact"),
+            "`method=exact`": ours(6, method="exact"),
             f"The path for a GPU, {_TENSOR_STREAMS} streams, on these cores": (
                 100 * _TENSOR_STREAMS,
                 tensors,
             ),
             "Stretches, `weights=float32`": ours(len(latents), weights="float32"),
             "Stretches, the default": ours(len(latents)),
-            "The encoder alone": (len(samples), lambda: model.latents_of(samples)),
+            "The encoder alone, in PyTorch": (len(samples), lambda: model.latents_of(samples)),
+            "The encoder alone, the default": (
+                len(samples),
+                lambda: encode(model, samples, SamplingConfig()),
+            ),
             "**The whole command**": (
                 len(samples),
                 lambda: run_command("translate", file, source, "--to", "b", "-o", output),

@@ -11,8 +11,6 @@ from timbreworks.numba_cache import numba_guard
 with numba_guard():
     from timbreworks.generation import kernels, tiles
 
-_CACHE_LINE = 64
-
 
 class CompiledDecoder:
     """`dtype` is float32, or int16: half the bytes to read, and twice the products for each instruction."""
@@ -49,7 +47,7 @@ class CompiledDecoder:
             decoder.last.bias.float().cpu().numpy()[None],
             mu_law.to_values(torch.arange(mu_law.CODES)).numpy(),
         )
-        self.arrays = tuple(map(_aligned, parts))
+        self.arrays = tuple(map(tiles.aligned, parts))
 
         projection = torch.cat([decoder.conditioning.weight, decoder.conditioning.bias[:, None]], dim=1)
         halves = F.pad(projection, (0, 0, 0, decoder.width)).split(decoder.width)
@@ -62,18 +60,22 @@ class CompiledStreams:
     def __init__(self, decoder: CompiledDecoder, count: int) -> None:
         self._decoder, self._time = decoder, 0
         width, slots, kind = decoder.width, sum(decoder.dilations), decoder.dtype
-        self._state = (_zeros(count), _zeros(slots, count, width, dtype=kind), _zeros(slots, count))
-        self._work = (
-            _zeros(count, 2 * width),
-            _zeros(count, 2 * width),
-            _zeros(count, width),
-            _zeros(count, width, dtype=kind),
-            _zeros(count),
-            _zeros(mu_law.CODES),
+        self._state = (
+            tiles.zeros(count),
+            tiles.zeros(slots, count, width, dtype=kind),
+            tiles.zeros(slots, count),
         )
-        self._no_logits = _zeros(1, count, mu_law.CODES)
+        self._work = (
+            tiles.zeros(count, 2 * width),
+            tiles.zeros(count, 2 * width),
+            tiles.zeros(count, width),
+            tiles.zeros(count, width, dtype=kind),
+            tiles.zeros(count),
+            tiles.zeros(mu_law.CODES),
+        )
+        self._no_logits = tiles.zeros(1, count, mu_law.CODES)
         with numba_guard():  # a frame of no samples compiles the kernel, or loads it
-            self.frame(_zeros(count, decoder.projection.shape[2] - 1), _zeros(0, count), 1.0)
+            self.frame(tiles.zeros(count, decoder.projection.shape[2] - 1), tiles.zeros(0, count), 1.0)
 
     def frame(self, latents: np.ndarray, uniforms: np.ndarray, temperature: float) -> np.ndarray:
         """Codes (samples, streams), from latents (streams, latents) and a draw in [0, 1) for each code."""
@@ -83,8 +85,8 @@ class CompiledStreams:
 
     def logits(self, latents: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """(samples, streams, codes) for a frame whose codes are given: for checking the kernel."""
-        logits = _zeros(*codes.shape, mu_law.CODES)
-        self._run(latents, _zeros(*codes.shape), 1.0, np.ascontiguousarray(codes, np.int16), logits)
+        logits = tiles.zeros(*codes.shape, mu_law.CODES)
+        self._run(latents, tiles.zeros(*codes.shape), 1.0, np.ascontiguousarray(codes, np.int16), logits)
         return logits
 
     def _run(
@@ -111,16 +113,3 @@ class CompiledStreams:
             logits,
         )
         self._time += len(codes)
-
-
-def _zeros(*shape: int, dtype: str = "float32") -> np.ndarray:
-    """Starting on a cache line, since a vector that straddles two takes two loads."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
-
-
-def _aligned(array: np.ndarray) -> np.ndarray:
-    copy = _zeros(*array.shape, dtype=array.dtype.name)
-    copy[...] = array
-    return copy

@@ -1,4 +1,4 @@
-"""The decoder's sample loop, compiled by numba. Import and first call it under `numba_guard`."""
+"""The networks' loops, compiled by numba. Import and first call them under `numba_guard`."""
 
 import math
 
@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.polynomial import polynomial
 
-from timbreworks.generation.tiles import ROWS, tile_of_one_row, tile_of_rows
+from timbreworks.generation.tiles import ROWS, single_tile, tile_of_panels, tile_of_rows
 
 Array = np.ndarray
 # With no runtime there is no allocation, and no counting of references for threads to contend over.
@@ -51,7 +51,7 @@ def _gate(mixed: Array, gated: Array) -> None:
 
 
 @_compiled
-def _as_inputs(values: Array, first: int, floor: float, rows: Array, scales: Array, largest: float) -> None:
+def as_inputs(values: Array, first: int, floor: float, rows: Array, scales: Array, largest: float) -> None:
     """Columns from `first` on, no lower than `floor`, as a product takes them: floats, or scaled integers."""
     width, lowest = rows.shape[1], np.float32(floor)
     for row in range(len(rows)):
@@ -71,12 +71,15 @@ def _as_inputs(values: Array, first: int, floor: float, rows: Array, scales: Arr
 
 @_compiled
 def _add_product(out: Array, x: Array, x_scales: Array, weights: Array, scales: Array) -> None:
-    tiled = len(x) - len(x) % ROWS
+    tiled, wide = len(x) - len(x) % ROWS, len(weights) - len(weights) % ROWS
     for panel in range(len(weights)):
         for row in range(0, tiled, ROWS):
             tile_of_rows(out, x, x_scales, weights, scales, row, panel)
-        for row in range(tiled, len(x)):
-            tile_of_one_row(out, x, x_scales, weights, scales, row, panel)
+    for row in range(tiled, len(x)):
+        for panel in range(0, wide, ROWS):
+            tile_of_panels(out, x, x_scales, weights, scales, row, panel)
+        for panel in range(wide, len(weights)):
+            single_tile(out, x, x_scales, weights, scales, row, panel)
 
 
 @_compiled
@@ -86,6 +89,13 @@ def _copy_rows(out: Array, source: Array) -> None:
         target, values = out[row], source[row % len(source)]
         for column in range(len(target)):
             target[column] = values[column]
+
+
+@_compiled
+def _add_to_rows(out: Array, values: Array) -> None:
+    for row in range(len(out)):
+        for column in range(len(values)):
+            out[row, column] += values[column]
 
 
 @_compiled
@@ -139,21 +149,19 @@ def run_frame(
             _copy_rows(mixed, conditioning[layer])
             # The slot holds this layer's input of one dilation ago, and then takes the present one.
             _add_product(mixed, queues[slot], queue_scales[slot], weights[3 * layer], scales[3 * layer])
-            _as_inputs(sums, 0, -1e30, queues[slot], queue_scales[slot], largest)
+            as_inputs(sums, 0, -1e30, queues[slot], queue_scales[slot], largest)
             _add_product(
                 mixed, queues[slot], queue_scales[slot], weights[3 * layer + 1], scales[3 * layer + 1]
             )
             _gate(mixed, gated)
-            _as_inputs(gated, 0, -1e30, rows, row_scales, largest)
+            as_inputs(gated, 0, -1e30, rows, row_scales, largest)
             _add_product(sums, rows, row_scales, weights[3 * layer + 2], scales[3 * layer + 2])
-            for row in range(streams):
-                for channel in range(2 * width):
-                    sums[row, channel] += start[2 + layer, channel]
+            _add_to_rows(sums, start[2 + layer])
 
         _copy_rows(mixed, conditioning[layers])
-        _as_inputs(sums, width, 0.0, rows, row_scales, largest)
+        as_inputs(sums, width, 0.0, rows, row_scales, largest)
         _add_product(mixed, rows, row_scales, weights[3 * layers], scales[3 * layers])
-        _as_inputs(mixed, 0, 0.0, rows, row_scales, largest)
+        as_inputs(mixed, 0, 0.0, rows, row_scales, largest)
         out = logits[sample % len(logits)]
         _copy_rows(out, last_bias)
         _add_product(out, rows, row_scales, last_weights, last_scales)
@@ -161,3 +169,31 @@ def run_frame(
             if codes[sample, row] < 0:
                 codes[sample, row] = _draw(out[row], temperature, uniforms[sample, row], running)
             previous[row] = heard[codes[sample, row]]
+
+
+@_compiled
+def run_encoder_layer(
+    hidden: Array,
+    first: int,
+    work: tuple[Array, Array, Array],
+    layer: tuple[int, Array, Array, Array],
+    heard: tuple[Array, Array],
+    following: tuple[Array, Array],
+    largest: float,
+) -> None:
+    """Adds a layer to `hidden`, whose rectified rows stand in `heard` from `first` on. Fills `following`."""
+    dilation, weights, scales, biases = layer
+    for start in range(0, len(hidden), len(work[0])):
+        sums, at = hidden[start : start + len(work[0])], first + start
+        count = len(sums)
+        mixed, rows, row_scales = work[0][:count], work[1][:count], work[2][:count]
+        _copy_rows(mixed, biases[:1])
+        for tap in range(3):
+            source = at + (tap - 1) * dilation
+            _add_product(
+                mixed, heard[0][source : source + count], heard[1][source:], weights[tap], scales[tap]
+            )
+        as_inputs(mixed, 0, 0.0, rows, row_scales, largest)
+        _add_product(sums, rows, row_scales, weights[3], scales[3])
+        _add_to_rows(sums, biases[1])
+        as_inputs(sums, 0, 0.0, following[0][at : at + count], following[1][at:], largest)

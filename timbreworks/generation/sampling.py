@@ -1,4 +1,4 @@
-"""From latents to a waveform, by the quickest path that the settings allow."""
+"""From a waveform to latents and back, by the quickest path that the settings allow."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +11,7 @@ import torch
 from timbreworks.audio import mu_law
 from timbreworks.generation.stretches import Stretches
 from timbreworks.generation.tensor_streams import TensorStreams
-from timbreworks.models.wavenet import Decoder
+from timbreworks.models.wavenet import Decoder, TranslatorNetwork
 from timbreworks.settings import setting
 
 # One stream does this many products in about two seconds. Below that, seams would buy nothing.
@@ -32,6 +32,17 @@ class SamplingConfig:
 
 class Streams(Protocol):
     def frame(self, latents: np.ndarray, uniforms: np.ndarray, temperature: float) -> np.ndarray: ...
+
+
+def encode(model: TranslatorNetwork, samples: np.ndarray, config: SamplingConfig) -> np.ndarray:
+    """Samples to (frames, latents), with the weights that the decoder will use for them."""
+    decoder = model.decoder(0)
+    is_exact = _is_exact(decoder, len(samples) // decoder.frame_samples, config)
+    if is_exact or config.weights == "float32" or decoder.first.weight.is_cuda:
+        return model.latents_of(samples)
+    from timbreworks.generation.compiled_encoder import CompiledEncoder  # numba is slow to load
+
+    return model.latents_of(samples, CompiledEncoder(model.encoder))
 
 
 def stretches_for(decoder: Decoder, frames: int, sample_rate: int, config: SamplingConfig) -> Stretches:

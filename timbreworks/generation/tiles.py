@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 ROWS = 4
+_CACHE_LINE = 64
 _FLOAT, _INT16, _INT32 = ir.FloatType(), ir.IntType(16), ir.IntType(32)
 
 
@@ -26,6 +27,19 @@ def _vector_shape() -> tuple[int, int]:
 
 _LANES, _VECTORS = _vector_shape()
 PANEL = _LANES * _VECTORS
+
+
+def zeros(*shape: int, dtype: str = "float32") -> np.ndarray:
+    """Starting on a cache line, since a vector that straddles two takes two loads."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    copy = zeros(*array.shape, dtype=array.dtype.name)
+    copy[...] = array
+    return copy
 
 
 def largest_integer(inputs: int) -> int:
@@ -44,8 +58,8 @@ def packed(matrices: np.ndarray, dtype: str) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(panels.swapaxes(-2, -3)).reshape(*leading, outputs // PANEL, -1), scales
 
 
-def _tile(rows: int) -> Callable[..., None]:
-    """out[row : row + rows, a panel's columns] += x[those rows] @ the panel, times both scales."""
+def _tile(rows: int, panels: int) -> Callable[..., None]:
+    """out[row : row + rows, the panels' columns] += x[those rows] @ the panels, times both scales."""
 
     @intrinsic
     def tile(
@@ -56,7 +70,7 @@ def _tile(rows: int) -> Callable[..., None]:
                 context.make_array(kind)(context, builder, value)
                 for kind, value in zip(signature.args[:5], values, strict=False)
             ]
-            _Writer(builder, x.dtype == types.int16).tile(rows, *arrays, *values[5:])
+            _Writer(builder, x.dtype == types.int16).tile(rows, panels, *arrays, *values[5:])
 
         return types.void(out, x, x_scales, weights, scales, types.intp, types.intp), generate
 
@@ -72,21 +86,26 @@ class _Writer:
         self._vector = ir.VectorType(self._lane, _LANES)
 
     def tile(
-        self, rows: int, out: Any, x: Any, x_scales: Any, weights: Any, scales: Any, *place: Any
+        self, rows: int, panels: int, out: Any, x: Any, x_scales: Any, weights: Any, scales: Any, *place: Any
     ) -> None:
         builder, (row, panel) = self._builder, place
         number = row.type
         depth = builder.lshr(builder.extract_value(x.shape, 1), number(int(self._is_integer)))
         each_row = [builder.add(row, number(offset)) for offset in range(rows)]
         inputs = [self._at(x.data, self._lane, builder.mul(r, depth)) for r in each_row]
-        first_weight = builder.mul(builder.mul(panel, depth), number(_VECTORS))
+        firsts = [builder.mul(builder.add(panel, number(offset)), depth) for offset in range(panels)]
         sums = [
-            [cgutils.alloca_once_value(builder, self._vector(None)) for _ in range(_VECTORS)] for _ in inputs
+            [cgutils.alloca_once_value(builder, self._vector(None)) for _ in range(panels * _VECTORS)]
+            for _ in inputs
         ]
 
         with cgutils.for_range(builder, depth) as loop:
-            at = builder.add(first_weight, builder.mul(loop.index, number(_VECTORS)))
-            columns = [self._load(weights.data, self._vector, at, vector) for vector in range(_VECTORS)]
+            places = [builder.mul(builder.add(first, loop.index), number(_VECTORS)) for first in firsts]
+            columns = [
+                self._load(weights.data, self._vector, at, vector)
+                for at in places
+                for vector in range(_VECTORS)
+            ]
             for pointer, of_row in zip(inputs, sums, strict=True):
                 value = self._spread(builder.load(builder.gep(pointer, [loop.index])))
                 for column, total in zip(columns, of_row, strict=True):
@@ -133,4 +152,5 @@ class _Writer:
         return self._builder.load(pointer, align=4, typ=kind)
 
 
-tile_of_rows, tile_of_one_row = _tile(ROWS), _tile(1)
+# A lone row takes several panels at once, or each multiplication would wait for the one before.
+tile_of_rows, tile_of_panels, single_tile = _tile(ROWS, 1), _tile(1, ROWS), _tile(1, 1)

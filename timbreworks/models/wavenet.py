@@ -15,7 +15,7 @@ from timbreworks.hardware import check_memory
 from timbreworks.settings import setting
 
 _BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
-_BLOCK_SAMPLES = 1 << 15
+_BLOCK_SAMPLES = 1 << 16
 
 
 @dataclass
@@ -83,9 +83,15 @@ class Encoder(nn.Module):
 
     def forward(self, values: torch.Tensor, recompute: bool = False) -> torch.Tensor:
         """Mu-law values (batch, samples), in whole frames, to (batch, frames, latents)."""
-        hidden = self.first(F.pad(values, (1, 1)).unfold(1, 3, 1))
+        hidden = self.embedded(values)
         for layer in self.layers:
             hidden = hidden + _run(layer, recompute, hidden)
+        return self.pooled(hidden)
+
+    def embedded(self, values: torch.Tensor) -> torch.Tensor:
+        return self.first(F.pad(values, (1, 1)).unfold(1, 3, 1))
+
+    def pooled(self, hidden: torch.Tensor) -> torch.Tensor:
         # The paper pools after the last layer. That one is linear, so pooling first is the same, for less.
         return self.last(hidden.unflatten(1, (-1, self._frame_samples)).mean(2))
 
@@ -154,14 +160,16 @@ class TranslatorNetwork(nn.Module):
         return cast(Decoder, self.decoders[domain])
 
     @torch.no_grad()
-    def latents_of(self, samples: np.ndarray) -> np.ndarray:
+    def latents_of(
+        self, samples: np.ndarray, encode: Callable[[torch.Tensor], torch.Tensor] | None = None
+    ) -> np.ndarray:
         """(frames, latents) for audio of any length. It goes in blocks, which changes nothing."""
         frame, codes = self.config.frame_samples, self._codes(samples)
         step, margin = (-(-count // frame) * frame for count in (_BLOCK_SAMPLES, self.config.encoder_reach))
-        parts = []
+        parts, encode = [], encode or self.encoder
         for first in range(0, codes.shape[1], step):
             before = min(margin, first)
-            latents = self.encoder(mu_law.to_values(codes[:, first - before : first + step + margin]))
+            latents = encode(mu_law.to_values(codes[:, first - before : first + step + margin]))
             parts.append(latents[0, before // frame :][: step // frame])
         return torch.cat(parts).float().cpu().numpy()
 

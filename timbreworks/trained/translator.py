@@ -14,7 +14,7 @@ from timbreworks.audio.read import MAX_SECONDS, AudioSource, read_clips, source_
 from timbreworks.audio.write import check_audio_output
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.files import PathLike, optional_path
-from timbreworks.generation.sampling import SamplingConfig, generate, stretches_for
+from timbreworks.generation.sampling import SamplingConfig, encode, generate, stretches_for
 from timbreworks.hardware import choose_device
 from timbreworks.models.wavenet import TranslatorModelConfig, TranslatorNetwork
 from timbreworks.progress import Progress
@@ -114,7 +114,9 @@ class Translation:
     def run(self) -> list[Clip]:
         model, domains = self._translator.model, self._translator.domains
         rate, results = model.config.sample_rate, []
-        latents, *later = (model.latents_of(at_rate_and_rms(clip, rate, WORKING_RMS)) for clip in self._clips)
+        latents, *later = (
+            encode(model, at_rate_and_rms(clip, rate, WORKING_RMS), self._config) for clip in self._clips
+        )
         for following in later:
             latents = blended(latents, following, self._overlap)
         for domain, delivery in self._deliveries:

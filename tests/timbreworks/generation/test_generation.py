@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from timbreworks.audio import mu_law
 from timbreworks.generation.compiled import CompiledDecoder, CompiledStreams
-from timbreworks.generation.sampling import SamplingConfig, generate
+from timbreworks.generation.sampling import SamplingConfig, encode, generate
 from timbreworks.generation.stretches import Stretches
 from timbreworks.generation.tensor_streams import TensorStreams, draw
 from timbreworks.hardware import seeded, torch_threads
@@ -113,3 +113,14 @@ def test_encoding_in_blocks_equals_one_pass(monkeypatch):
     monkeypatch.setattr(wavenet, "_BLOCK_SAMPLES", 3 * FRAME)
     np.testing.assert_allclose(model.latents_of(samples), whole, atol=1e-6)
     assert len(model.latents_of(samples[: FRAME + 1])) == 2
+
+
+@pytest.mark.parametrize("count", [1, 41 * FRAME + 7])
+def test_the_integer_encoder_is_close_to_the_plain_one_on_any_number_of_threads(count):
+    model, samples = network(), 0.2 * np.random.default_rng(0).standard_normal(count, np.float32)
+    found = []
+    for threads in (1, 3):
+        with torch_threads(threads):
+            found.append(encode(model, samples, SamplingConfig(method="batched")))
+    np.testing.assert_array_equal(*found)
+    assert 0 < np.abs(found[0] - model.latents_of(samples)).max() < 1e-3
