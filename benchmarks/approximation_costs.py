@@ -38,7 +38,9 @@ def seam_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[list[ob
         rows, at_joins = [], []
         for clip in clips:
             latents = model.latents_of(at_rate_and_rms(clip, rate, WORKING_RMS))
-            wave = torch.from_numpy(generate(decoder, latents, rate, SamplingConfig(method=method)))
+            wave = torch.from_numpy(
+                generate(decoder, latents, rate, SamplingConfig(method=method, denoise=False))
+            )
             codes = mu_law.to_codes(wave)[None]
             nats = surprise(decoder(codes, torch.from_numpy(latents)[None]), codes)
             spectra = magnitude(Stft(2 * size, size)(wave))

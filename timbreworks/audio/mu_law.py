@@ -22,3 +22,6 @@ def to_values(codes: torch.Tensor) -> torch.Tensor:
 def to_wave(codes: torch.Tensor) -> torch.Tensor:
     values = to_values(codes)
     return values.sign() * torch.expm1(values.abs() * math.log1p(_MU)) / _MU
+
+
+AMPLITUDES = to_wave(torch.arange(CODES))

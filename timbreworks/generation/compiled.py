@@ -46,6 +46,7 @@ class CompiledDecoder:
             *tiles.packed(last, dtype),
             decoder.last.bias.float().cpu().numpy()[None],
             mu_law.to_values(torch.arange(mu_law.CODES)).numpy(),
+            mu_law.AMPLITUDES.numpy(),
         )
         self.arrays = tuple(map(tiles.aligned, parts))
 
@@ -77,11 +78,11 @@ class CompiledStreams:
         with numba_guard():  # a frame of no samples compiles the kernel, or loads it
             self.frame(tiles.zeros(count, decoder.projection.shape[2] - 1), tiles.zeros(0, count), 1.0)
 
-    def frame(self, latents: np.ndarray, uniforms: np.ndarray, temperature: float) -> np.ndarray:
-        """Codes (samples, streams), from latents (streams, latents) and a draw in [0, 1) for each code."""
+    def frame(
+        self, latents: np.ndarray, uniforms: np.ndarray, temperature: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         codes = np.full(uniforms.shape, -1, np.int16)
-        self._run(latents, uniforms, temperature, codes, self._no_logits)
-        return codes
+        return codes, self._run(latents, uniforms, temperature, codes, self._no_logits)
 
     def logits(self, latents: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """(samples, streams, codes) for a frame whose codes are given: for checking the kernel."""
@@ -96,10 +97,11 @@ class CompiledStreams:
         temperature: float,
         codes: np.ndarray,
         logits: np.ndarray,
-    ) -> None:
+    ) -> np.ndarray:
         decoder, with_one = self._decoder, np.pad(latents, ((0, 0), (0, 1)), constant_values=1)
         # einsum, because the threads of BLAS would go on spinning on the cores that the kernel needs.
         conditioning = np.einsum("lck,sk->lsc", decoder.projection, with_one, order="C")
+        means = tiles.zeros(*codes.shape)
         kernels.run_frame(
             decoder.arrays,
             self._state,
@@ -110,6 +112,8 @@ class CompiledStreams:
             np.ascontiguousarray(uniforms),
             float(temperature),
             codes,
+            means,
             logits,
         )
         self._time += len(codes)
+        return means

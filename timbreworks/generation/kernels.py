@@ -99,22 +99,26 @@ def _add_to_rows(out: Array, values: Array) -> None:
 
 
 @_compiled
-def _draw(logits: Array, temperature: float, uniform: float, running: Array) -> int:
-    """The first code at which the cumulative probability passes `uniform`."""
+def _draw(
+    logits: Array, temperature: float, uniform: float, chances: Array, amplitudes: Array
+) -> tuple[int, float]:
+    """The first code at which the cumulative probability passes `uniform`, and the expected amplitude."""
     best = 0
     for code in range(len(logits)):
         best = code if logits[code] > logits[best] else best
     if temperature == 0:
-        return best
-    total, sharpness = _ZERO, np.float32(1 / temperature)
+        return best, amplitudes[best]
+    total, weighted, sharpness = _ZERO, _ZERO, np.float32(1 / temperature)
     for code in range(len(logits)):
         exponent = (logits[code] - logits[best]) * sharpness
-        total += math.exp(exponent) if exponent > -20 else _ZERO
-        running[code] = total
+        chances[code] = math.exp(exponent) if exponent > -20 else _ZERO
+        total, weighted = total + chances[code], weighted + chances[code] * amplitudes[code]
+    left = uniform * total
     for code in range(len(logits)):
-        if running[code] > uniform * total:
-            return code
-    return best
+        left -= chances[code]
+        if left < 0:
+            return code, weighted / total
+    return best, weighted / total
 
 
 @_compiled
@@ -128,15 +132,16 @@ def run_frame(
     uniforms: Array,
     temperature: float,
     codes: Array,
+    means: Array,
     logits: Array,
 ) -> None:
-    """One frame for every stream. Fills `codes` (samples, streams), but for those that are given.
+    """One frame for every stream. Fills `codes` and `means` (samples, streams), but where codes are given.
 
     `logits` is (samples, streams, 256) to keep them all, or has one row to keep none.
     """
-    dilations, weights, scales, start, last_weights, last_scales, last_bias, heard = decoder
+    dilations, weights, scales, start, last_weights, last_scales, last_bias, heard, amplitudes = decoder
     previous, queues, queue_scales = state
-    sums, mixed, gated, rows, row_scales, running = work
+    sums, mixed, gated, rows, row_scales, chances = work
     streams, width, layers = len(sums), gated.shape[1], len(dilations)
     for sample in range(len(codes)):
         for row in range(streams):
@@ -167,7 +172,9 @@ def run_frame(
         _add_product(out, rows, row_scales, last_weights, last_scales)
         for row in range(streams):
             if codes[sample, row] < 0:
-                codes[sample, row] = _draw(out[row], temperature, uniforms[sample, row], running)
+                codes[sample, row], means[sample, row] = _draw(
+                    out[row], temperature, uniforms[sample, row], chances, amplitudes
+                )
             previous[row] = heard[codes[sample, row]]
 
 

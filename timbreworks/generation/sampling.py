@@ -23,6 +23,7 @@ _STREAMS_A_THREAD = 4
 class SamplingConfig:
     seed: int = setting(0, at_least=0, below=2**63)
     temperature: float = setting(1.0, at_least=0, at_most=10)
+    denoise: bool | None = None
     method: Literal["auto", "exact", "batched"] = "auto"
     streams: int = setting(64, at_least=1, at_most=4096)
     stretch_seconds: float = setting(0.6, above=0, at_most=3600)
@@ -31,7 +32,13 @@ class SamplingConfig:
 
 
 class Streams(Protocol):
-    def frame(self, latents: np.ndarray, uniforms: np.ndarray, temperature: float) -> np.ndarray: ...
+    def frame(
+        self, latents: np.ndarray, uniforms: np.ndarray, temperature: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From latents (streams, latents) and a draw in [0, 1) for each sample.
+
+        Returns the codes and the expected amplitudes, both (samples, streams).
+        """
 
 
 def encode(model: TranslatorNetwork, samples: np.ndarray, config: SamplingConfig) -> np.ndarray:
@@ -79,12 +86,13 @@ def generate_each(
     count, frames, size = *latents.shape[:2], decoder.frame_samples
     groups = _groups(decoder, count, weights)
     randoms = [np.random.default_rng([config.seed, stream]) for stream in range(count)]
-    table = mu_law.to_wave(torch.arange(mu_law.CODES)).numpy()
+    denoise = decoder.denoise if config.denoise is None else config.denoise
     waves = np.empty((count, frames, size), np.float32)
 
     def advance(streams: Streams, members: np.ndarray, frame: int) -> None:
         uniforms = np.stack([randoms[member].random(size, np.float32) for member in members], axis=1)
-        waves[members, frame] = table[streams.frame(latents[members, frame], uniforms, config.temperature).T]
+        codes, means = streams.frame(latents[members, frame], uniforms, config.temperature)
+        waves[members, frame] = (means if denoise else mu_law.AMPLITUDES.numpy()[codes]).T
 
     with ThreadPoolExecutor(len(groups)) as pool:
         for frame in range(frames):

@@ -2,17 +2,21 @@
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from timbreworks.audio import mu_law
 from timbreworks.models.wavenet import Decoder
 
 
-def draw(logits: torch.Tensor, uniforms: torch.Tensor, temperature: float) -> torch.Tensor:
-    """The first code at which the cumulative probability passes each uniform."""
+def draw(
+    logits: torch.Tensor, uniforms: torch.Tensor, temperature: float
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The first code at which the cumulative probability passes each uniform, and the chance of each code."""
     if not temperature:
-        return logits.argmax(-1)
-    running = (logits / temperature).softmax(-1).cumsum(-1)
-    return (running <= uniforms[..., None] * running[..., -1:]).sum(-1).clamp(max=mu_law.CODES - 1)
+        return logits.argmax(-1), F.one_hot(logits.argmax(-1), mu_law.CODES).float()
+    chances = (logits / temperature).softmax(-1)
+    running = chances.cumsum(-1)
+    return (running <= uniforms[..., None] * running[..., -1:]).sum(-1).clamp(max=mu_law.CODES - 1), chances
 
 
 class TensorStreams:
@@ -36,12 +40,15 @@ class TensorStreams:
         ]
 
     @torch.no_grad()
-    def frame(self, latents: np.ndarray, uniforms: np.ndarray, temperature: float) -> np.ndarray:
-        conditioning, codes = self._conditioning(latents), []
-        for uniform in torch.from_numpy(uniforms).to(self._previous.device):
-            codes.append(draw(self._next_logits(conditioning), uniform, temperature))
-            self._previous = mu_law.to_values(codes[-1])[:, None]
-        return torch.stack(codes).short().cpu().numpy()
+    def frame(
+        self, latents: np.ndarray, uniforms: np.ndarray, temperature: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        conditioning, drawn, device = self._conditioning(latents), [], self._previous.device
+        for uniform in torch.from_numpy(uniforms).to(device):
+            drawn.append(draw(self._next_logits(conditioning), uniform, temperature))
+            self._previous = mu_law.to_values(drawn[-1][0])[:, None]
+        codes, chances = map(torch.stack, zip(*drawn, strict=True))
+        return codes.short().cpu().numpy(), (chances @ mu_law.AMPLITUDES.to(device)).cpu().numpy()
 
     @torch.no_grad()
     def logits(self, latents: np.ndarray, codes: np.ndarray) -> np.ndarray:

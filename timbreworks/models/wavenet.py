@@ -36,6 +36,7 @@ class TranslatorModelConfig:
     latents: int = setting(16, at_least=1, at_most=4096)
     encoder: StackConfig = field(default_factory=StackConfig)
     decoder: StackConfig = field(default_factory=lambda: StackConfig(blocks=2, layers=7))
+    denoise: bool = True
 
     @property
     def receptive_field(self) -> int:
@@ -118,7 +119,7 @@ class Decoder(nn.Module):
     def __init__(self, config: TranslatorModelConfig) -> None:
         super().__init__()
         self.width, self.dilations = config.decoder.channels, config.decoder.dilations
-        self.frame_samples = config.frame_samples
+        self.frame_samples, self.denoise = config.frame_samples, config.denoise
         self.first = nn.Linear(1, self.width)
         self.layers = nn.ModuleList(DecoderLayer(self.width, dilation) for dilation in self.dilations)
         # Every layer's own 1x1 projection, and the head's, side by side. They run once a frame.

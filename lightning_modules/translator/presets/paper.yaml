@@ -3,6 +3,7 @@ model:
   sample_rate: 16000
   frame_samples: 800
   latents: 64
+  denoise: false
   encoder: {blocks: 3, layers: 10, channels: 128}
   decoder: {blocks: 4, layers: 10, channels: 128}
 augment: {detune_semitones: 0.5, colour_db: 0, input_noise: 0, input_decoy: 0, latent_noise: 0}

@@ -61,19 +61,20 @@ def test_logits_equal_the_parallel_pass_past_the_receptive_field(path, channels,
 def test_each_code_is_drawn_from_the_distribution_that_the_codes_before_it_give(path, temperature):
     decoder, latents = network().decoder(0), latents_of(5, 1)
     uniforms = np.random.default_rng(3).random((FRAME, 5), np.float32)
-    codes = torch.from_numpy(
-        streams_of(decoder, path, 5).frame(latents[:, 0], uniforms, temperature).T
-    ).long()
-    logits = decoder.cpu()(codes, torch.from_numpy(latents))
-    expected = draw(logits, torch.from_numpy(uniforms.T), temperature)
-    assert (codes == expected).float().mean() > (0.9 if path == "int16" else 0.99)
+    codes, means = (
+        part.T for part in streams_of(decoder, path, 5).frame(latents[:, 0], uniforms, temperature)
+    )
+    logits = decoder.cpu()(torch.from_numpy(codes).long(), torch.from_numpy(latents))
+    expected, chances = draw(logits, torch.from_numpy(uniforms.T), temperature)
+    assert (codes == expected.numpy()).mean() > (0.9 if path == "int16" else 0.99)
+    assert np.isclose(means, chances @ mu_law.AMPLITUDES, atol=2e-3).mean() > 0.98
 
 
 @given(st.integers(0, 99), st.floats(0.1, 4))
 def test_draws_follow_the_likelihood_that_training_raises(seed, scale):
     logits = scale * torch.randn(256, generator=torch.Generator().manual_seed(seed))
     chances = (-wavenet.surprise(logits.expand(256, -1), torch.arange(256))).exp()
-    drawn = draw(logits.expand(4000, -1), (torch.arange(4000) + 0.5) / 4000, 1.0)
+    drawn = draw(logits.expand(4000, -1), (torch.arange(4000) + 0.5) / 4000, 1.0)[0]
     assert float(chances.sum()) == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(drawn.bincount(minlength=256) / 4000, chances, atol=1e-3)
 
