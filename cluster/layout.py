@@ -48,8 +48,10 @@ class Layout:
 
     def environment(self, local_rank: int) -> dict[str, str]:
         """The variables that torchrun would set, and ours for threads and sockets."""
-        threads = str(max(1, usable_cores() // self.devices))
-        defaults = {"OMP_NUM_THREADS": threads, "TORCH_CPP_LOG_LEVEL": "ERROR"}
+        # A job script often sets this for the whole node. Ranks that each took so many would all but stop.
+        share, asked = max(1, usable_cores() // self.devices), os.environ.get("OMP_NUM_THREADS", "")
+        threads = min(int(asked), share) if asked.isdecimal() and int(asked) else share
+        defaults = {"TORCH_CPP_LOG_LEVEL": "ERROR"}
         if self.nodes == 1:
             defaults |= dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), _loopback_interface())
         place = {
@@ -58,6 +60,7 @@ class Layout:
             "GROUP_RANK": self.node_rank,
             "WORLD_SIZE": self.ranks,
             "LOCAL_WORLD_SIZE": self.devices,
+            "OMP_NUM_THREADS": threads,
         }
         return defaults | dict(os.environ) | {name: str(value) for name, value in place.items()}
 
