@@ -24,7 +24,7 @@ def likelihood_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[l
         config = SamplingConfig(method="batched", weights=weights)
         latents = np.stack([encode(model, wave, config) for wave in waves], axis=1)
         streams = CompiledStreams(CompiledDecoder(decoder, weights), len(clips))
-        frames = zip(latents, codes.split(decoder.frame_samples), strict=True)
+        frames = zip(decoder.deepened(latents), codes.split(decoder.frame_samples), strict=True)
         logits = np.concatenate([streams.logits(latent, given.numpy()) for latent, given in frames])
         yield [weights, f"{surprise(torch.from_numpy(logits), codes).mean():.5f}"]
 

@@ -5,15 +5,18 @@ import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 import timbreworks
 from benchmarks.approximation_costs import likelihood_rows, seam_rows
 from benchmarks.measuring import add_work_option, print_table, run_command, work_folder
 from benchmarks.melody_trials import NOTE_SECONDS, each_note, melody_figures, unseen_melodies
 from benchmarks.notes import write_melodies
 from benchmarks.recordings import recording
-from lightning_modules.translator.listeners import Listener, linear_listener, trained_listener
+from lightning_modules.translator.listeners import Listener, linear_listener, over_hiss, trained_listener
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
+from timbreworks.audio.write import write_clip
 from timbreworks.trained.translator import Translator
 
 TUNING, HELD_OUT = ("guitar-nylon", "saxophone"), ("piano", "trumpet")
@@ -21,10 +24,16 @@ _MELODIES = 8
 
 
 def train(data: Path, run: Path) -> None:
-    trained = run_command(
-        "train", "translator", "--data", data, "--run-dir", run, "--preset", "small", "trainer.devices=2"
-    )
+    trained = run_command("train", "translator", "--data", data, "--run-dir", run, "--preset", "small")
     print(f"\nTrained in {trained.seconds:.0f} s; step {trained.report['exported_step']} is exported.")
+
+
+def noisy_copy(data: Path, folder: Path, rate: int) -> Path:
+    random = np.random.default_rng(0)
+    for path in sorted(data.glob("*/*")):
+        noisy = over_hiss(Clip(read_clip(path).at_rate(rate), rate), random)
+        write_clip(folder / path.parent.name / f"{path.stem}.wav", noisy)
+    return folder
 
 
 def network_listener(data: Path, run: Path, translator: Translator) -> Listener:
@@ -60,7 +69,13 @@ def melodies(work: Path, names: Sequence[str]) -> None:
     rate = translator.model.config.sample_rate
     real = ((read_clip(path), name) for name in names for path in sorted((data / name).iterdir()))
     pieces = [(piece, name) for clip, name in real for piece in each_note(Clip(clip.at_rate(rate), rate))]
-    listeners = [network_listener(data, work / "melody-classifier", translator), linear_listener(pieces)]
+    listeners = [
+        network_listener(
+            noisy_copy(data, work / "noisy-melodies", rate), work / "noisy-classifier", translator
+        ),
+        linear_listener(pieces),
+        network_listener(data, work / "clean-classifier", translator),
+    ]
     header = [
         "Direction",
         "Output",
@@ -69,6 +84,7 @@ def melodies(work: Path, names: Sequence[str]) -> None:
         "In its octave",
         "Target, by the network",
         "By ridge",
+        "By a network that never heard hiss",
     ]
     print_table(header, melody_rows(translator, listeners))
     clips = [clip for clip, _ in unseen_melodies(names[0], names, 4)]
@@ -88,7 +104,10 @@ def melodies(work: Path, names: Sequence[str]) -> None:
 def music(work: Path) -> None:
     data, run, classifier = recording("music"), work / "music-run", work / "music-classifier"
     train(data, run)
-    network_listener(data, classifier, timbreworks.load(run))
+    translator = timbreworks.load(run)
+    network_listener(
+        noisy_copy(data, work / "noisy-music", translator.model.config.sample_rate), classifier, translator
+    )
     by_network, by_ridge = (
         run_command("evaluate", run, *options).report for options in (("--classifier", classifier), ())
     )

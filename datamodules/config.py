@@ -51,4 +51,4 @@ class TranslatorAugmentConfig:
     colour_db: float = setting(5.0, at_least=0, at_most=30)
     input_noise: float = setting(0.3, at_least=0, at_most=10)
     input_decoy: float = setting(1.0, at_least=0, at_most=10)
-    latent_noise: float = setting(0.0, at_least=0, at_most=10)
+    latent_noise: float = setting(0.1, at_least=0, at_most=10)

@@ -84,11 +84,14 @@ class StepModule(LightningModule):
         statistics = [(buffer, buffer.clone()) for buffer in self.model.buffers() if buffer.ndim < 2]
 
         pieces = [self._backward(batch, number, measure) for number in range(len(batch.shares))]
-        totals = summed(torch.stack([torch.stack(list(piece.values())) for piece in pieces]).sum(0))
-        means = (totals / self.config.data.batch_size).tolist()
+        totals = torch.stack([torch.stack(list(piece.values())) for piece in pieces]).sum(0)
         gradients = [parameter.grad for parameter in _parameters_of(optimizer) if parameter.grad is not None]
-        if self.has_idle_parts:
-            average_in_place(gradients)
+        if self.has_idle_parts:  # one message for both: at a small size, each costs more than its bytes do
+            totals = totals.float() * self.trainer.world_size
+            average_in_place([totals, *gradients])
+        else:
+            totals = summed(totals)
+        means = (totals / self.config.data.batch_size).tolist()
 
         skipped = not math.isfinite(means[0]) or not self._are_usable(gradients)
         if skipped:

@@ -11,7 +11,7 @@ from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms, at_rms
 from timbreworks.errors import InputError
 from timbreworks.metrics.linear_classifier import LinearClassifier, band_statistics
-from timbreworks.metrics.scores import LEVEL_RATE, log_mel
+from timbreworks.metrics.scores import LEVEL_RATE, bands_below, log_mel
 from timbreworks.trained.classifier import Classifier
 
 Listener = Callable[[Clip], str]
@@ -28,13 +28,17 @@ def trained_listener(run: Path, domains: Sequence[str]) -> Listener:
 
 
 def linear_listener(examples: Sequence[tuple[Clip, str]]) -> Listener:
-    """It learns each example over a random hiss. Otherwise any noisy result would be the brightest domain."""
-    random, features = np.random.default_rng(0), []
-    for clip, _ in examples:
-        hiss = random.standard_normal(len(clip.samples), np.float32) * 10 ** (random.uniform(*_HISS_DB) / 20)
-        features.append(_features(Clip(at_rms(clip.samples, 1.0) + hiss, clip.sample_rate)))
+    random = np.random.default_rng(0)
+    bands = bands_below(0.45 * examples[0][0].sample_rate)  # the others have only the clicks at a clip's ends
+    features = [_features(over_hiss(clip, random), bands) for clip, _ in examples]
     classifier = LinearClassifier(features, [name for _, name in examples])
-    return lambda clip: classifier(_features(clip))
+    return lambda clip: classifier(_features(clip, bands))
+
+
+def over_hiss(clip: Clip, random: np.random.Generator) -> Clip:
+    """For a listener to learn from. Otherwise it would call any noisy result the noisiest domain."""
+    hiss = random.standard_normal(len(clip.samples), np.float32) * 10 ** (random.uniform(*_HISS_DB) / 20)
+    return quantised(Clip(at_rms(clip.samples, 1.0) + hiss, clip.sample_rate))
 
 
 def quantised(clip: Clip) -> Clip:
@@ -42,5 +46,6 @@ def quantised(clip: Clip) -> Clip:
     return Clip(mu_law.to_wave(codes).numpy(), clip.sample_rate)
 
 
-def _features(clip: Clip) -> np.ndarray:
-    return band_statistics(log_mel(torch.from_numpy(at_rate_and_rms(clip, LEVEL_RATE, 1.0))))
+def _features(clip: Clip, bands: int) -> np.ndarray:
+    levels = log_mel(torch.from_numpy(at_rate_and_rms(clip, LEVEL_RATE, 1.0)))
+    return band_statistics(levels[:bands])

@@ -11,7 +11,7 @@ from datamodules.steps import Batch
 from datamodules.translator import TranslatorDataModule
 from lightning_modules.base import StepModule, Tensors, Update
 from lightning_modules.optimisers import optimizer_for
-from lightning_modules.translator.chroma_head import ChromaHead
+from lightning_modules.translator.pitch_guide import PitchGuide
 from lightning_modules.translator.task import TranslatorConfig
 from timbreworks.audio import mu_law
 from timbreworks.audio.clip import Clip
@@ -41,13 +41,11 @@ class TranslatorModule(StepModule):
             model.decoders[:old_domains].requires_grad_(False)
         with seeded(config.seed + 1):
             confusion = DomainClassifier(config.model.latents, config.confusion.channels, len(domains))
-            chroma = ChromaHead(config.model)
         self.confusion = confusion if config.confusion.weight and not old_domains else None
-        self.chroma = chroma if config.chroma_weight and not old_domains else None
+        self.guide = PitchGuide(config.model) if config.guide_weight and not old_domains else None
 
     def configure_optimizers(self) -> Any:
-        autoencoder = [*self.model.parameters(), *(self.chroma.parameters() if self.chroma else [])]
-        groups = [autoencoder, *([self.confusion.parameters()] if self.confusion else [])]
+        groups = [self.model.parameters(), *([self.confusion.parameters()] if self.confusion else [])]
         return [optimizer_for(self.config.optim, parameters) for parameters in groups]
 
     def update(self, batch: Batch) -> Update:
@@ -74,14 +72,16 @@ class TranslatorModule(StepModule):
         if latents is None or not latents.requires_grad:
             latents = self._latents(tensors)
         codes, decoder = mu_law.to_codes(tensors["wave"]), self.model.decoder(int(tensors["domain"][0]))
-        logits = decoder(codes, latents, tensors["input_noise"], self.config.recompute)
+        logits = decoder(
+            codes, latents + tensors["latent_noise"], tensors["input_noise"], self.config.recompute
+        )
         metrics = dict.fromkeys(("loss", "surprise"), surprise(logits, codes).mean(1))
         if self.confusion:
             told_apart = F.cross_entropy(self.confusion(latents), tensors["domain"], reduction="none")
             metrics["loss"] = metrics["loss"] - self.config.confusion.weight * told_apart
-        if self.chroma:
-            metrics["chroma_loss"] = self.chroma(latents, tensors["wave"])
-            metrics["loss"] = metrics["loss"] + self.config.chroma_weight * metrics["chroma_loss"]
+        if self.guide:
+            metrics["guide_loss"] = self.guide(latents, tensors["wave"])
+            metrics["loss"] = metrics["loss"] + self.config.guide_weight * metrics["guide_loss"]
         return metrics
 
     def validation_metrics(self, example: tuple[np.ndarray, int]) -> dict[str, float]:
@@ -118,7 +118,7 @@ class TranslatorModule(StepModule):
 
     def _latents(self, tensors: Tensors) -> torch.Tensor:
         values = mu_law.to_values(mu_law.to_codes(tensors["heard"]))
-        return self.model.encoder(values, self.config.recompute) + tensors["latent_noise"]
+        return self.model.encoder(values, self.config.recompute)
 
     def _confusion_metrics(self, tensors: Tensors) -> Tensors:
         logits = cast(DomainClassifier, self.confusion)(tensors["latents"].detach())

@@ -9,6 +9,7 @@ from datamodules.dataset import Dataset, Item
 from datamodules.pieces import cut_up, evenly_spread, pieces_of
 from datamodules.splits import Parts
 from lightning_modules.config import OptimConfig, TrainerConfig, TrainingConfig
+from lightning_modules.translator.pitch_guide import GUIDED_LATENTS
 from lightning_modules.warm_start import starting_weights
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.hardware import seeded
@@ -35,7 +36,7 @@ class ConfusionConfig:
 class TranslatorConfig(TrainingConfig):
     trainer: TrainerConfig = field(
         default_factory=lambda: TrainerConfig(
-            max_steps=6000, checkpoint_every=100, validate_every=500, export="best"
+            max_steps=6000, checkpoint_every=200, validate_every=1000, export="best"
         )
     )
     optim: OptimConfig = field(default_factory=lambda: OptimConfig(lr=5e-3, weight_decay=0.0, clip_norm=1.0))
@@ -43,7 +44,7 @@ class TranslatorConfig(TrainingConfig):
     model: TranslatorModelConfig = field(default_factory=TranslatorModelConfig)
     augment: TranslatorAugmentConfig = field(default_factory=TranslatorAugmentConfig)
     confusion: ConfusionConfig = field(default_factory=ConfusionConfig)
-    chroma_weight: float = setting(20.0, at_least=0)
+    guide_weight: float = setting(400.0, at_least=0)
     validate_pitch: bool = True
     recompute: bool = setting(False, role="placement")
     add_to: str | None = setting(None, path=True)
@@ -57,6 +58,11 @@ class TranslatorConfig(TrainingConfig):
                 f"data.seconds={self.data.seconds:g} is shorter than the decoder's receptive field of "
                 f"{model.receptive_field} samples, so its deepest layers would learn nothing. Raise it to "
                 f"{frames * model.frame_samples / model.sample_rate:.4g}, or lower model.decoder.layers."
+            )
+        if self.guide_weight and model.latents < GUIDED_LATENTS:
+            raise InputError(
+                f"model.latents={model.latents} is fewer than the {GUIDED_LATENTS} that the pitch guide fills. "
+                "Raise it, or set guide_weight=0."
             )
         if self.add_to and self.trainer.init_from:
             raise InputError("add_to and trainer.init_from both name first weights. Leave one out.")

@@ -19,7 +19,7 @@ SHARED = {
 }
 OWN = {
     "timbre": {"data.family": "reed", "model.dropout": 0.1},
-    "translator": {"data.domains": "flute,reed,drum", "augment.latent_noise": 0.1, "validate_pitch": False},
+    "translator": {"data.domains": "flute,reed,drum", "validate_pitch": False},
 }
 
 

@@ -13,14 +13,16 @@ from datamodules.dataset import Dataset
 from datamodules.distortions import detuned
 from lightning_modules import base
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
+from lightning_modules.translator.pitch_guide import PitchGuide
 from lightning_modules.translator.task import TRANSLATOR, build
 from timbreworks.audio import mu_law
+from timbreworks.audio.level import WORKING_RMS, at_rms
 from timbreworks.audio.pitch import frame_pitches
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.stft import Stft
 from timbreworks.audio.synthetic import melody, random_melody
 from timbreworks.audio.write import write_clip
-from timbreworks.models.wavenet import TranslatorNetwork
+from timbreworks.models.wavenet import TranslatorModelConfig, TranslatorNetwork
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_weights
 
@@ -53,15 +55,24 @@ def test_the_paper_preset_has_the_published_sizes_and_no_aids():
     model = TranslatorNetwork(config.model, 1)
     millions = [sum(map(torch.numel, part.parameters())) / 1e6 for part in (model.encoder, model.decoders)]
     assert config.model.receptive_field == 4093 and millions == pytest.approx([2.0, 4.7], abs=0.05)
+    augment = config.augment
     assert not any(
-        [
-            config.chroma_weight,
-            config.validate_pitch,
-            config.augment.input_noise,
-            config.augment.input_decoy,
-            config.augment.colour_db,
-        ]
+        [config.guide_weight, config.validate_pitch, config.model.frame_units, config.model.denoise]
     )
+    assert not any([augment.input_noise, augment.input_decoy, augment.latent_noise, augment.colour_db])
+
+
+def test_the_guide_wants_one_latent_for_one_pitch_whatever_the_timbre():
+    def wanted(*notes):
+        wave = sum(melody(name, [pitch], [4]).at_rate(8000)[1000:4000] for name, pitch in notes)
+        return PitchGuide(TranslatorModelConfig()).wanted(torch.from_numpy(at_rms(wave, WORKING_RMS))[None])[
+            0, 7
+        ]
+
+    flute, reed = wanted(("flute", 55)), wanted(("reed", 55))
+    torch.testing.assert_close(flute[1:], reed[1:], atol=0.1, rtol=0)
+    torch.testing.assert_close(reed[1:], torch.tensor([-0.5, *np.eye(12)[7].tolist()]), atol=0.1, rtol=0)
+    assert set(wanted(("flute", 60), ("flute", 66))[2:].topk(2).indices.tolist()) == {0, 6}
 
 
 NARROW = {
@@ -87,7 +98,7 @@ def test_every_preset_and_ablation_is_trained_and_translates(fit, preset, settin
 
 @pytest.mark.parametrize("settings", [{}, {"trainer.accumulate": 2, "recompute": True}])
 def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
-    plain = {"chroma_weight": 0, "augment.input_noise": 0, "augment.input_decoy": 0}
+    plain = {"guide_weight": 0, "augment.input_noise": 0, "augment.input_decoy": 0, "augment.latent_noise": 0}
     plain |= {"confusion.weight": 0.5, "optim.warmup_steps": 0}
     plain |= {"optim.name": "adadelta", "optim.lr": 1}  # Adam's first steps would hide a gradient's size
     module, data = build(TRANSLATOR.resolve("tiny", None, BRIEF | plain), Dataset(str(dataset)), True)
@@ -114,12 +125,13 @@ def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
 
 def test_idle_decoders_are_neither_moved_nor_sent(fit, monkeypatch):
     before, sent = read_weights(fit(**{"optim.weight_decay": 0.1}).path), []
-    monkeypatch.setattr(base, "average_in_place", lambda tensors: sent.append(sum(map(torch.numel, tensors))))
+    monkeypatch.setattr(
+        base, "average_in_place", lambda tensors: sent.append(sum(map(torch.numel, tensors[1:])))
+    )
     after = read_weights(fit(**{"optim.weight_decay": 0.1, "trainer.max_steps": 5}).path)
     moved = [name for name in before if not torch.equal(before[name], after[name])]
     assert {name[:10] for name in moved if name.startswith("decoders")} == {"decoders.1"}
-    chroma_head = 9 * 13
-    assert sent[1] == sum(before[name].numel() for name in moved) + chroma_head
+    assert sent[1] == sum(before[name].numel() for name in moved)
 
 
 @pytest.mark.parametrize("accelerator", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
@@ -163,7 +175,7 @@ def test_a_new_domain_leaves_the_encoder_and_the_old_decoders_as_they_were(fit, 
     assert cli("evaluate", lone.path, "--json").json["domain_loss"]["chimes"] > 0
     for settings, cause in [
         ({"data.domains": "reed"}, "already has 'reed'"),
-        ({"data.domains": "bell", "model.latents": 4}, "model.latents: 8 -> 4"),
+        ({"data.domains": "bell", "model.latents": 20}, "model.latents: 16 -> 20"),
         ({"data.domains": None, "data": corpus / "bell"}, "data.domains=NAME"),
     ]:
         with pytest.raises(timbreworks.InputError, match=cause):
@@ -179,6 +191,7 @@ def test_what_cannot_train_is_refused_at_the_start(cli, corpus, tmp_path):
     assert cli(*command, "data.domains=flute").is_refusal("at least two domains")
     assert cli(*command, "data.domains=flute,red").is_refusal("Did you mean 'reed'")
     assert cli(*command, "model.decoder.layers=10").is_refusal("receptive field of 1024", "0.275")
+    assert cli(*command, "model.latents=8").is_refusal("guide_weight=0")
     (data / "harp").mkdir()
     assert cli(*command).is_refusal("'harp' is empty")
     (data / "harp" / "broken.wav").write_text("no audio")

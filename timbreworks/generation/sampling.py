@@ -35,7 +35,7 @@ class Streams(Protocol):
     def frame(
         self, latents: np.ndarray, uniforms: np.ndarray, temperature: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From latents (streams, latents) and a draw in [0, 1) for each sample.
+        """From deepened latents (streams, any) and a draw in [0, 1) for each sample.
 
         Returns the codes and the expected amplitudes, both (samples, streams).
         """
@@ -84,7 +84,7 @@ def generate_each(
 ) -> np.ndarray:
     """(streams, frames, latents) to (streams, samples)."""
     count, frames, size = *latents.shape[:2], decoder.frame_samples
-    groups = _groups(decoder, count, weights)
+    groups, latents = _groups(decoder, count, weights), decoder.deepened(latents)
     randoms = [np.random.default_rng([config.seed, stream]) for stream in range(count)]
     denoise = decoder.denoise if config.denoise is None else config.denoise
     waves = np.empty((count, frames, size), np.float32)

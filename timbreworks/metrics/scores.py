@@ -83,6 +83,12 @@ def log_mel(wave: torch.Tensor) -> torch.Tensor:
     return torch.cat([(filters @ m.square() + _FLOOR).log() for m in _LEVEL_STFT.magnitude_blocks(wave)], 1)
 
 
+def bands_below(hertz: float) -> int:
+    """How many of `log_mel`'s bands have their peaks under this frequency."""
+    peaks = mel_filters(LEVEL_RATE, _LEVEL_STFT.n_fft, _BANDS).argmax(1)
+    return int((peaks * (LEVEL_RATE / _LEVEL_STFT.n_fft) < hertz).sum())
+
+
 def _unit_wave(clip: Clip) -> torch.Tensor:
     return torch.from_numpy(at_rate_and_rms(clip, LEVEL_RATE, 1.0))
 

@@ -36,6 +36,7 @@ class TranslatorModelConfig:
     latents: int = setting(16, at_least=1, at_most=4096)
     encoder: StackConfig = field(default_factory=StackConfig)
     decoder: StackConfig = field(default_factory=lambda: StackConfig(blocks=2, layers=7))
+    frame_units: int = setting(128, at_least=0, at_most=4096)
     denoise: bool = True
 
     @property
@@ -80,7 +81,8 @@ class Encoder(nn.Module):
             )
             for dilation in config.encoder.dilations
         )
-        self.last = nn.Linear(width, config.latents)
+        self.deepen = _frame_layers(width, config.frame_units)
+        self.last = nn.Linear(config.frame_units or width, config.latents)
 
     def forward(self, values: torch.Tensor, recompute: bool = False) -> torch.Tensor:
         """Mu-law values (batch, samples), in whole frames, to (batch, frames, latents)."""
@@ -94,7 +96,7 @@ class Encoder(nn.Module):
 
     def pooled(self, hidden: torch.Tensor) -> torch.Tensor:
         # The paper pools after the last layer. That one is linear, so pooling first is the same, for less.
-        return self.last(hidden.unflatten(1, (-1, self._frame_samples)).mean(2))
+        return self.last(self.deepen(hidden.unflatten(1, (-1, self._frame_samples)).mean(2)))
 
 
 class DecoderLayer(nn.Module):
@@ -122,13 +124,21 @@ class Decoder(nn.Module):
         self.frame_samples, self.denoise = config.frame_samples, config.denoise
         self.first = nn.Linear(1, self.width)
         self.layers = nn.ModuleList(DecoderLayer(self.width, dilation) for dilation in self.dilations)
+        self.deepen = _frame_layers(config.latents, config.frame_units)
         # Every layer's own 1x1 projection, and the head's, side by side. They run once a frame.
-        self.conditioning = nn.Linear(config.latents, (2 * len(self.dilations) + 1) * self.width)
+        self.conditioning = nn.Linear(
+            config.frame_units or config.latents, (2 * len(self.dilations) + 1) * self.width
+        )
         self.head = nn.Linear(self.width, self.width, bias=False)
         self.last = nn.Linear(self.width, mu_law.CODES)
 
     def each_layer(self) -> list[DecoderLayer]:
         return cast(list[DecoderLayer], list(self.layers))
+
+    @torch.no_grad()
+    def deepened(self, latents: np.ndarray) -> np.ndarray:
+        """Latents (..., latents) as the conditioning takes them."""
+        return self.deepen(torch.from_numpy(latents).to(self.first.weight.device)).cpu().numpy()
 
     def forward(
         self,
@@ -139,7 +149,7 @@ class Decoder(nn.Module):
     ) -> torch.Tensor:
         """For each of `codes` (batch, samples), logits that predict it from latents and earlier codes."""
         previous = F.pad(mu_law.to_values(codes), (1, -1)) + noise
-        *for_layers, for_head = self.conditioning(latents).split(2 * self.width, dim=2)
+        *for_layers, for_head = self.conditioning(self.deepen(latents)).split(2 * self.width, dim=2)
         hidden = skips = self.first(previous[:, :, None])
         for layer, conditioning in zip(self.layers, for_layers, strict=True):
             hidden, skip = _run(layer, recompute, hidden, conditioning)
@@ -206,6 +216,20 @@ class DomainClassifier(nn.Sequential):
 def surprise(logits: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:
     """Each code's negative log-likelihood, in nats."""
     return F.cross_entropy(logits.flatten(0, -2).float(), codes.flatten(), reduction="none").view(codes.shape)
+
+
+def _frame_layers(inputs: int, units: int) -> nn.Module:
+    """Not in the paper. They run once a frame, so they give a narrow network depth for next to nothing."""
+    if not units:
+        return nn.Identity()
+    return nn.Sequential(
+        nn.Linear(inputs, units),
+        nn.LayerNorm(units),
+        nn.GELU(),
+        nn.Linear(units, units),
+        nn.LayerNorm(units),
+        nn.GELU(),
+    )
 
 
 def _run(layer: Callable[..., torch.Tensor], recompute: bool, *inputs: torch.Tensor) -> torch.Tensor:

@@ -3,12 +3,13 @@ model:
   sample_rate: 16000
   frame_samples: 800
   latents: 64
+  frame_units: 0
   denoise: false
   encoder: {blocks: 3, layers: 10, channels: 128}
   decoder: {blocks: 4, layers: 10, channels: 128}
 augment: {detune_semitones: 0.5, colour_db: 0, input_noise: 0, input_decoy: 0, latent_noise: 0}
 confusion: {weight: 0.01, channels: 100}
-chroma_weight: 0
+guide_weight: 0
 validate_pitch: false
 recompute: true
 data: {batch_size: 16, seconds: 1, validation_clips: 32}

@@ -2,7 +2,7 @@
 model:
   sample_rate: 4000
   frame_samples: 100
-  latents: 8
+  frame_units: 8
   encoder: {blocks: 1, layers: 3, channels: 8}
   decoder: {blocks: 1, layers: 4, channels: 8}
 confusion: {channels: 8}

@@ -50,7 +50,7 @@ def test_logits_equal_the_parallel_pass_past_the_receptive_field(path, channels,
     codes = torch.from_numpy(np.random.default_rng(2).integers(0, 256, (count, frames * FRAME)))
     expected = model.decoder(0)(codes, torch.from_numpy(latents)).numpy()
 
-    streams = streams_of(model.decoder(0), path, count)
+    latents, streams = model.decoder(0).deepened(latents), streams_of(model.decoder(0), path, count)
     given_codes = codes.view(count, frames, FRAME).permute(1, 2, 0).numpy()
     found = np.concatenate([streams.logits(latents[:, frame], given_codes[frame]) for frame in range(frames)])
     np.testing.assert_allclose(found.swapaxes(0, 1), expected, atol=2e-2 if path == "int16" else 5e-5)
@@ -62,7 +62,8 @@ def test_each_code_is_drawn_from_the_distribution_that_the_codes_before_it_give(
     decoder, latents = network().decoder(0), latents_of(5, 1)
     uniforms = np.random.default_rng(3).random((FRAME, 5), np.float32)
     codes, means = (
-        part.T for part in streams_of(decoder, path, 5).frame(latents[:, 0], uniforms, temperature)
+        part.T
+        for part in streams_of(decoder, path, 5).frame(decoder.deepened(latents)[:, 0], uniforms, temperature)
     )
     logits = decoder.cpu()(torch.from_numpy(codes).long(), torch.from_numpy(latents))
     expected, chances = draw(logits, torch.from_numpy(uniforms.T), temperature)
@@ -125,3 +126,11 @@ def test_the_integer_encoder_is_close_to_the_plain_one_on_any_number_of_threads(
             found.append(encode(model, samples, SamplingConfig(method="batched")))
     np.testing.assert_array_equal(*found)
     assert 0 < np.abs(found[0] - model.latents_of(samples)).max() < 1e-3
+
+
+def test_denoising_gives_expected_amplitudes_and_otherwise_each_sample_is_a_code():
+    decoder, latents = network().decoder(0), latents_of(8)
+    drawn, denoised = (generate(decoder, latents, 4000, SamplingConfig(denoise=on)) for on in (False, None))
+    logits = decoder(mu_law.to_codes(torch.from_numpy(drawn))[None], torch.from_numpy(latents)[None])[0]
+    assert np.isin(drawn, mu_law.AMPLITUDES).all()
+    np.testing.assert_allclose(denoised, logits.softmax(1) @ mu_law.AMPLITUDES, atol=1e-5)
