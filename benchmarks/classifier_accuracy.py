@@ -12,6 +12,7 @@ from benchmarks.recordings import DATA
 from datamodules.dataset import Dataset
 from timbreworks.audio.segments import tidied
 from timbreworks.audio.spectrogram import Spectrogram
+from timbreworks.metrics.linear_classifier import LinearClassifier, band_statistics
 from timbreworks.models.sound_classifier import ModelConfig
 
 
@@ -20,18 +21,13 @@ def ridge_accuracies(dataset: Dataset) -> dict[int, float]:
     spectrogram, features = Spectrogram(ModelConfig().spectrogram), []
     for item in dataset.items:
         wave = tidied(dataset.at_rate(item, spectrogram.config.sample_rate))
-        levels = spectrogram(torch.from_numpy(wave))
-        features.append(torch.cat([levels.mean(1), levels.std(1), levels.diff(dim=1).abs().mean(1)]).numpy())
-    labels = np.array([dataset.classes.index(item.label) for item in dataset.items])
+        features.append(band_statistics(spectrogram(torch.from_numpy(wave))))
+    rows, labels = np.array(features), np.array([item.label for item in dataset.items])
     accuracies = {}
     for fold in dataset.folds:
         test = np.array([item.fold == fold for item in dataset.items])
-        x = (features - np.mean(features, 0, where=~test[:, None])) / np.std(
-            features, 0, where=~test[:, None]
-        )
-        targets = np.eye(len(dataset.classes))[labels[~test]]
-        weights = np.linalg.solve(x[~test].T @ x[~test] + 30 * np.eye(x.shape[1]), x[~test].T @ targets)
-        accuracies[fold] = float(np.mean((x[test] @ weights).argmax(1) == labels[test]))
+        classifier = LinearClassifier(list(rows[~test]), labels[~test].tolist())
+        accuracies[fold] = float(np.mean(labels[test] == [classifier(row) for row in rows[test]]))
     return accuracies
 
 

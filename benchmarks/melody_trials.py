@@ -9,9 +9,11 @@ from benchmarks.notes import melody, shared_pitches
 from benchmarks.pitch_judge import heard_pitches, is_kept
 from lightning_modules.translator.listeners import Listener
 from timbreworks.audio.clip import Clip
+from timbreworks.audio.level import rms
 
 NOTE_SECONDS = 0.5
 _NOTES = 16
+_AUDIBLE = 0.1  # of the melody's level. The judges ignore level, so a fainter note fails outright
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,12 @@ def melody_figures(
         result = method(content)
         for note, heard, pitch in zip(each_note(result), heard_pitches(result, _NOTES), pitches, strict=True):
             named = (listener(note) == target for listener in listeners)
-            rows.append([is_kept(heard, pitch), is_kept(heard, pitch, 0), *named])
+            is_audible = rms(note.samples) > _AUDIBLE * rms(result.samples)
+            rows.append(
+                [
+                    is_audible and passed
+                    for passed in (is_kept(heard, pitch), is_kept(heard, pitch, 0), *named)
+                ]
+            )
     kept, in_octave, *heard_as = np.mean(rows, axis=0).tolist()
     return Figures(len(rows), kept, in_octave, heard_as)

@@ -16,6 +16,7 @@ from timbreworks.audio.clip import Clip
 
 TUNING, HELD_OUT = ("guitar-nylon", "saxophone", "harp"), ("trumpet", "cello", "piano", "flute")
 PAPER_STEPS = 900  # 60 of its 300 epochs: each step is about a second's work on a CPU
+_COMPARED = 3  # targets for which `paper` is trained too
 _EVERY = 4  # of the notes, where every method is played them
 
 
@@ -92,7 +93,7 @@ def main() -> None:
             ["Target", *header, "Seconds to train"], small_rows(work, TUNING if options.tuning else HELD_OUT)
         )
         if not options.tuning:
-            print_table(["Method", *header], method_rows(work, HELD_OUT))
+            print_table(["Method", *header], method_rows(work, HELD_OUT[:_COMPARED]))
 
 
 if __name__ == "__main__":

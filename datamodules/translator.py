@@ -1,6 +1,7 @@
 """Segments for the translator: each batch from one domain, and the domains in turn."""
 
 import numpy as np
+import torch
 
 from datamodules.config import TranslatorAugmentConfig, TranslatorDataConfig
 from datamodules.crops import Cropper
@@ -9,6 +10,7 @@ from datamodules.distortions import detuned, recoloured
 from datamodules.pieces import Leveller
 from datamodules.splits import Parts
 from datamodules.steps import Example, StepDataModule
+from timbreworks.audio import mu_law
 from timbreworks.audio.clip import fit_length
 from timbreworks.audio.level import WORKING_RMS
 from timbreworks.models.wavenet import TranslatorModelConfig
@@ -55,7 +57,7 @@ class TranslatorDataModule(StepDataModule):
             "domain": np.array(self._domains.index(str(item.label))),
             "wave": wave,
             "heard": heard,
-            "input_noise": self._input_noise(item, random),
+            "input_noise": self._input_noise(item, random) + self._level_change(wave, random),
             "latent_noise": augment.latent_noise * random.standard_normal(latents, np.float32),
         }
 
@@ -68,8 +70,15 @@ class TranslatorDataModule(StepDataModule):
     def _segment(self, item: Item, random: np.random.Generator) -> np.ndarray:
         return self._levelled(item, self._cropper.crop(item, random.random()))
 
+    def _level_change(self, wave: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """For the decoder's view of the past. One that only copies its past level cannot revive a note."""
+        draw = random.uniform(-1, 0.7)
+        gain = 10 ** (draw * abs(draw) * self._augment.input_gain_db / 20)
+        before, after = (mu_law.to_values(mu_law.to_codes(torch.from_numpy(wave) * by)) for by in (1, gain))
+        return (after - before).numpy()
+
     def _input_noise(self, item: Item, random: np.random.Generator) -> np.ndarray:
-        """For the decoder's view of the past. Only the latents can tell it which of two notes is true."""
+        """For that view too. Only the latents can tell it which of two notes is true."""
         items, (hiss, decoy) = self._items[str(item.label)], (random.random(2) ** 2).tolist()
         other = self._segment(items[random.integers(len(items))], random)
         white = random.standard_normal(len(other), np.float32)

@@ -22,6 +22,7 @@ from timbreworks.metrics.scores import pitch_score
 from timbreworks.models.wavenet import DomainClassifier, TranslatorNetwork, surprise
 
 _EXAMPLE_DOMAINS = 4
+_NATS_FOR_PITCH = 5.0  # so a real loss of pitch outweighs any gain in likelihood, and chance does not
 
 
 class TranslatorModule(StepModule):
@@ -97,7 +98,7 @@ class TranslatorModule(StepModule):
 
     def badness(self, validation: dict[str, float]) -> float:
         """A decoder's likelihood goes on rising while it learns to do without its latents."""
-        return -validation["val_pitch"] if self.config.validate_pitch else validation["val_loss"]
+        return validation["val_loss"] - _NATS_FOR_PITCH * validation.get("val_pitch", 0)
 
     def audio_examples(self, data: TranslatorDataModule) -> dict[str, Clip]:
         firsts = {item.label: item for item in reversed(data.parts.validation or data.parts.train)}

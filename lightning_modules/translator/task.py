@@ -61,7 +61,7 @@ class TranslatorConfig(TrainingConfig):
             )
         if self.guide_weight and model.latents < GUIDED_LATENTS:
             raise InputError(
-                f"model.latents={model.latents} is fewer than the {GUIDED_LATENTS} that the pitch guide fills. "
+                f"model.latents={model.latents} is fewer than the {GUIDED_LATENTS} that the guide fills. "
                 "Raise it, or set guide_weight=0."
             )
         if self.add_to and self.trainer.init_from:

@@ -59,7 +59,15 @@ def test_the_paper_preset_has_the_published_sizes_and_no_aids():
     assert not any(
         [config.guide_weight, config.validate_pitch, config.model.frame_units, config.model.denoise]
     )
-    assert not any([augment.input_noise, augment.input_decoy, augment.latent_noise, augment.colour_db])
+    assert not any(
+        [
+            augment.input_noise,
+            augment.input_decoy,
+            augment.input_gain_db,
+            augment.latent_noise,
+            augment.colour_db,
+        ]
+    )
 
 
 def test_the_guide_wants_one_latent_for_one_pitch_whatever_the_timbre():
@@ -99,6 +107,7 @@ def test_every_preset_and_ablation_is_trained_and_translates(fit, preset, settin
 @pytest.mark.parametrize("settings", [{}, {"trainer.accumulate": 2, "recompute": True}])
 def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
     plain = {"guide_weight": 0, "augment.input_noise": 0, "augment.input_decoy": 0, "augment.latent_noise": 0}
+    plain |= {"augment.input_gain_db": 0}
     plain |= {"confusion.weight": 0.5, "optim.warmup_steps": 0}
     plain |= {"optim.name": "adadelta", "optim.lr": 1}  # Adam's first steps would hide a gradient's size
     module, data = build(TRANSLATOR.resolve("tiny", None, BRIEF | plain), Dataset(str(dataset)), True)

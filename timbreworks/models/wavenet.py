@@ -148,7 +148,7 @@ class Decoder(nn.Module):
         recompute: bool = False,
     ) -> torch.Tensor:
         """For each of `codes` (batch, samples), logits that predict it from latents and earlier codes."""
-        previous = F.pad(mu_law.to_values(codes), (1, -1)) + noise
+        previous = F.pad(mu_law.to_values(codes) + noise, (1, -1))
         *for_layers, for_head = self.conditioning(self.deepen(latents)).split(2 * self.width, dim=2)
         hidden = skips = self.first(previous[:, :, None])
         for layer, conditioning in zip(self.layers, for_layers, strict=True):

@@ -7,7 +7,7 @@ model:
   denoise: false
   encoder: {blocks: 3, layers: 10, channels: 128}
   decoder: {blocks: 4, layers: 10, channels: 128}
-augment: {detune_semitones: 0.5, colour_db: 0, input_noise: 0, input_decoy: 0, latent_noise: 0}
+augment: {detune_semitones: 0.5, colour_db: 0, input_noise: 0, input_decoy: 0, input_gain_db: 0, latent_noise: 0}
 confusion: {weight: 0.01, channels: 100}
 guide_weight: 0
 validate_pitch: false
