@@ -32,10 +32,11 @@ def row(preset: str, scratch: Path) -> list[object]:
     run_command("train", "timbre", *folders, "--preset", preset, "trainer.max_steps=2")  # speed needs no more
     timbre, source, output = timbreworks.load(run), scratch / "in.wav", scratch / "out.wav"
     write_clip(source, clip)
+    plain = TimbreAutoencoder(timbre.model.config).eval()
     loop, ours = median_seconds(
-        lambda: frame_by_frame(timbre.model, excerpt("violin A", _LOOP_SECONDS)),
+        lambda: frame_by_frame(plain, excerpt("violin A", _LOOP_SECONDS)),
         lambda: timbre.resynth_to(source, output),
-        rounds=5,
+        rounds=9,
     )
     peaks = []
     for minutes in (1, 20):

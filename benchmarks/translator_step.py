@@ -24,7 +24,7 @@ from timbreworks.audio import mu_law
 from timbreworks.models.wavenet import DomainClassifier
 
 _ONE_CLIP = {"data.batch_size": 1, "data.validation_share": 0, "recompute": False}
-_STEPS = 7
+_STEPS = 9
 
 
 class TwoPasses:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import timbreworks
 from timbreworks.audio.clip import Clip
@@ -21,7 +23,7 @@ TUNE = melody("flute", [60, 67, 64, 72, 62, 65], [2] * 6)
 def untrained(coding):
     with seeded(0):
         config = TimbreModelConfig(22050, 512, None, 128, coding, int(coding == "polar"), [16], 16)
-        model = TimbreAutoencoder(config).eval()
+        model = TimbreAutoencoder(config).frozen()
     model.lstm.bias_hh_l0.data[16:32] = 4  # the forget gate: a long memory, which a lost state would show
     return model
 
@@ -36,6 +38,15 @@ def test_streaming_equals_one_pass(coding, block_frames, device):
         for frames in (10**6, block_frames)
     )
     assert len(parts) == 30011 and rms(parts - whole) < 2e-3 * rms(whole)
+
+
+@given(st.integers(1, 3), st.integers(3, 40))
+def test_a_frozen_model_equals_the_plain_one(batch, frames):
+    frozen = untrained("polar")
+    plain = TimbreAutoencoder(frozen.config).eval()
+    plain.load_state_dict(frozen.state_dict())
+    spectrum = torch.randn(batch, 257, frames, dtype=torch.complex64, generator=torch.manual_seed(0))
+    torch.testing.assert_close(frozen(spectrum), plain(spectrum))
 
 
 def test_one_pass_is_the_plain_network_and_the_papers_mix():

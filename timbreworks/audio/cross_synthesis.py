@@ -12,4 +12,7 @@ def crossed(own: torch.Tensor, other: torch.Tensor, a: float, b: float, a_m: flo
     if b == 1:
         return other * (size / other_size)
     # Along the shorter arc. Plain means of angles on both sides of ±π would point the opposite way.
+    if b == 0.5:  # the paper's own, with no trigonometry. The nudge settles phases that are opposite
+        halfway = own * (1.0001 / own_size) + other / other_size
+        return halfway * (size / magnitude(halfway))
     return torch.polar(size, own.angle() + b * (other * own.conj()).angle())

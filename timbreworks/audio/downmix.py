@@ -24,8 +24,9 @@ def channel_products(blocks: Iterable[np.ndarray]) -> np.ndarray:
     """(channels, channels): the sums of each channel's samples times each other's."""
     total = np.zeros((1, 1))
     for block in blocks:
-        wide = block.astype(np.float64)
-        total = total + wide.T @ wide
+        # Not a matrix product: that would wake BLAS's threads, which then spin on the cores that torch needs.
+        channels = np.ascontiguousarray(block.T, np.float64)
+        total = total + np.einsum("if,jf->ij", channels, channels)
     return total
 
 

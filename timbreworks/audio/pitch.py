@@ -1,7 +1,7 @@
 """The pitch of one voice at a time, and the notes that it plays."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -29,15 +29,19 @@ class Note:
     pitch: float  # MIDI
 
 
-def pitch_track(audio: Stream) -> np.ndarray:
-    """MIDI pitch for each frame, and NaN where there is none. The audio is at about the working level."""
-    audio, hop, edge = audio.at_rate(_RATE), _STFT.hop_samples, _STFT.n_fft // (2 * _STFT.hop_samples)
-    tape, frames, parts = Tape(audio.blocks()), _STFT.frames(audio.frames), []
+def pitch_track(audio: Stream, every: int = 1) -> np.ndarray:
+    """MIDI pitch for each frame, and NaN where there is none. The audio is at about the working level.
+
+    With `every`, only one in so many frames is measured, and the others repeat it.
+    """
+    audio, stft = audio.at_rate(_RATE), replace(_STFT, hop_samples=every * _STFT.hop_samples)
+    hop, edge = stft.hop_samples, -(-stft.n_fft // (2 * stft.hop_samples))
+    tape, frames, parts = Tape(audio.blocks()), stft.frames(audio.frames), []
     for first in range(0, frames, _BLOCK_FRAMES):
         count = min(_BLOCK_FRAMES, frames - first)
         wave = torch.from_numpy(tape.read((first - edge) * hop, (first + count - 1 + edge) * hop))
-        parts.append(frame_pitches(_STFT(wave, edge, edge + count).T, _STFT, _RATE))
-    return torch.cat(parts).numpy()
+        parts.append(frame_pitches(stft(wave, edge, edge + count).T, stft, _RATE))
+    return torch.cat(parts).numpy().repeat(every)[: _STFT.frames(audio.frames)]
 
 
 def notes_in(track: np.ndarray) -> list[Note]:

@@ -1,4 +1,4 @@
-"""A 1-D convolution whose filters never change, so they are transformed once."""
+"""1-D convolutions whose filters never change, so they are transformed once."""
 
 import math
 
@@ -61,3 +61,38 @@ class FixedConv1d(nn.Module):
         products = torch.bmm(spectra.reshape(len(self.filters), 2 * blocks, -1), self.filters)
         output = (self.synthesis @ products.view(self.block, -1)).view(self.step, blocks, -1)
         return output.transpose(0, 1).reshape(blocks * self.step, -1)[:frames]
+
+
+class FixedThreeTaps(nn.Module):
+    """A dense layer on three neighbouring frames, by Winograd's F(4, 3): six products in place of twelve."""
+
+    filters: torch.Tensor
+    analysis: torch.Tensor
+    synthesis: torch.Tensor
+    bias: torch.Tensor
+
+    def __init__(self, dense: nn.Linear) -> None:
+        super().__init__()
+        # Polynomials are multiplied by their values at five points and at infinity, then interpolated.
+        points = torch.tensor([0, 1, -1, 2, -0.5], dtype=torch.float64)
+
+        def values(terms: int) -> torch.Tensor:
+            return torch.cat([torch.vander(points, terms, increasing=True), torch.eye(terms)[-1:]])
+
+        taps = dense.weight.detach().unflatten(1, (3, -1)).permute(1, 2, 0)
+        buffers = {
+            "filters": torch.tensordot(values(3).to(taps), taps, dims=1),
+            "analysis": values(6).inverse().T.to(taps),
+            "synthesis": values(4).T.to(taps),
+            "bias": dense.bias.detach(),
+        }
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer, persistent=False)
+
+    def forward(self, frames: torch.Tensor) -> torch.Tensor:
+        """(batch, frames + 2, inputs) to (batch, frames, outputs)."""
+        count = frames.shape[1] - 2
+        tiles = F.pad(frames, (0, 0, 0, -count % 4)).unfold(1, 6, 4).permute(3, 0, 1, 2)
+        products = torch.bmm(torch.tensordot(self.analysis, tiles, dims=1).flatten(1, 2), self.filters)
+        outputs = torch.tensordot(self.synthesis, products, dims=1).transpose(0, 1)
+        return outputs.reshape(len(frames), -1, len(self.bias))[:, :count] + self.bias

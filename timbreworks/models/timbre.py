@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, Self, cast
 
 import torch
 from torch import nn
 
 from timbreworks.audio.stft import StftConfig
 from timbreworks.hardware import check_memory
+from timbreworks.models.fixed_conv import FixedThreeTaps
 from timbreworks.models.frame_codings import CODINGS
 from timbreworks.settings import setting
 
@@ -62,6 +63,13 @@ class TimbreAutoencoder(nn.Module):
                 nn.init.normal_(parameter, std=config.init_std)
             elif config.init_std and "bias" in name:
                 nn.init.zeros_(parameter)
+        self._fixed_first: FixedThreeTaps | None = None
+
+    def frozen(self) -> Self:
+        """For use only. It halves the work of the first layer, which at the paper's size is half of all."""
+        if self.config.context_frames == 1 and self.config.widths:
+            self._fixed_first = FixedThreeTaps(cast(nn.Linear, self.encoder[1]))
+        return self.eval()
 
     def forward(self, spectrum: torch.Tensor, state: State = None) -> tuple[torch.Tensor, State]:
         """Complex (batch, bins, frames), with context at both ends, to a prediction for each inner frame."""
@@ -69,8 +77,11 @@ class TimbreAutoencoder(nn.Module):
         with in_float32:
             encoded = self.coding.encode(spectrum.mT)
         inner = spectrum.shape[2] - 2 * context
-        neighbours = [encoded.features[:, first : first + inner] for first in range(2 * context + 1)]
-        code = self.encoder(torch.cat(neighbours, dim=2))  # equation 2
+        if self._fixed_first is None:
+            neighbours = [encoded.features[:, first : first + inner] for first in range(2 * context + 1)]
+            code = self.encoder(torch.cat(neighbours, dim=2))  # equation 2
+        else:
+            code = self.encoder[2:](self._fixed_first(encoded.features))
         if self.lstm:
             code, state = self.lstm(code, state)
         outputs = self.decoder(code)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from timbreworks.audio import mu_law
 from timbreworks.hardware import check_memory
+from timbreworks.models.dilated_conv import DilatedConv
 from timbreworks.settings import setting
 
 _BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
@@ -54,19 +55,6 @@ class TranslatorModelConfig:
         return max(1, round(seconds * self.sample_rate / self.frame_samples)) * self.frame_samples
 
 
-class Conv(nn.Conv1d):
-    """A Conv1d of (batch, samples, channels). With channels last, a CPU spends far less on copying."""
-
-    def forward(self, input: torch.Tensor) -> torch.Tensor:
-        padding: Any = (0, self.padding[0])
-        image, weight = input[:, None].permute(0, 3, 1, 2), self.weight[:, :, None]
-        return (
-            F.conv2d(image, weight, self.bias, 1, padding, (1, self.dilation[0]))
-            .permute(0, 2, 3, 1)
-            .squeeze(1)
-        )
-
-
 class Encoder(nn.Module):
     def __init__(self, config: TranslatorModelConfig) -> None:
         super().__init__()
@@ -75,7 +63,7 @@ class Encoder(nn.Module):
         self.layers = nn.ModuleList(
             nn.Sequential(
                 nn.ReLU(),
-                Conv(width, width, 3, padding=dilation, dilation=dilation),
+                DilatedConv(width, 3, dilation, causal=False),
                 nn.ReLU(),
                 nn.Linear(width, width),
             )
@@ -102,17 +90,16 @@ class Encoder(nn.Module):
 class DecoderLayer(nn.Module):
     def __init__(self, width: int, dilation: int) -> None:
         super().__init__()
-        self.signal = Conv(width, width, 2, dilation=dilation, bias=False)
-        self.gate = Conv(width, width, 2, dilation=dilation, bias=False)
+        self.signal = DilatedConv(width, 2, dilation, causal=True, bias=False)
+        self.gate = DilatedConv(width, 2, dilation, causal=True, bias=False)
         self.residual = nn.Linear(width, width)
         self.skip = nn.Linear(width, width)
 
     def forward(self, hidden: torch.Tensor, conditioning: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        padded = F.pad(hidden, (0, 0, self.signal.dilation[0], 0))
         for_signal, for_gate = conditioning.chunk(2, dim=2)
         gated = (
-            _conditioned(self.signal(padded), for_signal).tanh()
-            * _conditioned(self.gate(padded), for_gate).sigmoid()
+            _conditioned(self.signal(hidden), for_signal).tanh()
+            * _conditioned(self.gate(hidden), for_gate).sigmoid()
         )
         return hidden + self.residual(gated), self.skip(gated)
 

@@ -1,5 +1,6 @@
 """Playing audio through the timbre autoencoder, a block of frames at a time."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -41,10 +42,11 @@ def resynthesised(
     margin = 2 * edge * (1 + iterations) + 2
 
     def blocks() -> Iterator[np.ndarray]:
-        heard, outputs = Tape(audio.blocks()), Tape(_outputs(model, audio, frames, block_frames))
+        behind, ahead = map(Tape, itertools.tee(audio.blocks()))  # so that a file is decoded once
+        outputs = Tape(_outputs(model, ahead, frames, block_frames))
         for first in range(0, frames, block_frames):
             low, high = max(first - margin, 0), min(first + block_frames + margin, frames)
-            wave = _tensor(heard.read((low - edge) * hop, (high - 1 + edge) * hop), model)
+            wave = _tensor(behind.read((low - edge) * hop, (high - 1 + edge) * hop), model)
             made = _synthesis(model, wave, _tensor(outputs.read(low, high), model), config, iterations)
             count = max(0, min(block_frames * hop, audio.frames - first * hop))
             yield made[(first - low) * hop :][:count].cpu().numpy()
@@ -52,8 +54,8 @@ def resynthesised(
     return replace(audio, blocks=blocks)
 
 
-def _outputs(model: TimbreAutoencoder, audio: Stream, frames: int, block_frames: int) -> Iterator[np.ndarray]:
-    heard, state = Tape(audio.blocks()), None
+def _outputs(model: TimbreAutoencoder, heard: Tape, frames: int, block_frames: int) -> Iterator[np.ndarray]:
+    state = None
     hop, edge, context = model.stft.hop_samples, model.config.edge_frames, model.config.context_frames
     for first in range(0, frames, block_frames):
         count = min(block_frames, frames - first) + 2 * context

@@ -39,7 +39,7 @@ class Timbre:
         model = TimbreAutoencoder(Schema(TimbreModelConfig).resolve(overrides=description["model"]))
         model.load_state_dict(read_weights(run))
         pitches = description["pitch_range"]
-        return cls(model.to(choose_device(device)).eval(), pitches and (pitches[0], pitches[1]))
+        return cls(model.to(choose_device(device)).frozen(), pitches and (pitches[0], pitches[1]))
 
     def resynth(
         self,
@@ -91,7 +91,7 @@ class Timbre:
         return _with_progress(made.map_with_margins(lambda part: limit(part, block), block)), level, outside
 
     def _share_out_of_range(self, heard: Stream) -> float:
-        if self.pitch_range is None or not (notes := notes_in(pitch_track(heard))):
+        if self.pitch_range is None or not (notes := notes_in(pitch_track(heard, every=2))):
             return 0.0
         (low, high), pitches = self.pitch_range, np.array([note.pitch for note in notes])
         is_outside = (pitches < low - _RANGE_MARGIN) | (pitches > high + _RANGE_MARGIN)

@@ -63,6 +63,8 @@ def test_phases_mix_on_the_circle_and_magnitudes_by_the_papers_equation():
     own, other = torch.polar(torch.tensor([4.0, 9.0]), torch.tensor([3.0, -3.0]))
     mixed = crossed(own, other, a=0.25, b=0.5, a_m=0.5)
     assert complex(mixed) == pytest.approx(-(0.25 * 4 + 0.75 * 9 + 0.5 * 6), abs=1e-4)
+    assert complex(crossed(own, other, 0.25, 0.499, 0.5)) == pytest.approx(complex(mixed), abs=0.01)
+    assert abs(complex(crossed(own, -own, 0, 0.5, 0))) == pytest.approx(4)
     torch.testing.assert_close(crossed(own, other, 1, 0, 0), own)
     torch.testing.assert_close(crossed(own, other, 0, 1, 0), other)
 
