@@ -1,5 +1,17 @@
 """Where a job runs: ranks, the Trainer, preemption and Ray. Its public function is `train`."""
 
-from cluster.training import train
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cluster.training import train
 
 __all__ = ["train"]
+
+
+def __getattr__(name: str) -> Any:
+    """Loaded on first use, since Ray's driver imports this package and has no need of torch."""
+    if name != "train":
+        raise AttributeError(f"module 'cluster' has no attribute '{name}'")
+    from cluster.training import train
+
+    return train

@@ -2,8 +2,9 @@
 
 import logging
 import os
+import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,14 @@ from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import write_model
 
 
-def fit(run: RunFolder, dataset: str, device_type: str, stop: StopRequest) -> None:
+def fit(
+    run: RunFolder,
+    dataset: str,
+    device_type: str,
+    stop: StopRequest,
+    goes_on: Callable[[dict[str, Any]], bool] = lambda row: True,
+) -> None:
+    """Rank 0 asks `goes_on` about each step's metrics. Where it says no, the job saves and stops."""
     keep_freed_memory()
     kind = run.record()["kind"]
     task = task_named(kind)
@@ -37,7 +45,9 @@ def fit(run: RunFolder, dataset: str, device_type: str, stop: StopRequest) -> No
     # Never empty, or Lightning would not start: the last step may still owe its validation.
     data.steps = range(step + 1, max(max_steps, step + 1) + 1)
     with _quiet_and_repeatable(device_type), Progress("Training", max_steps, step) as progress:
-        recorder = Recorder(run, module, data, stop, progress)
+        recorder = Recorder(
+            run, module, data, stop, progress, lambda row: None if goes_on(row) else stop.note(signal.SIGTERM)
+        )
         # Lightning installs its own handlers as a fit starts, so ours go back in after.
         callbacks = [LambdaCallback(on_train_start=lambda *_: stop.listen()), recorder]
         trainer = _trainer(module, device_type, callbacks, run.path)

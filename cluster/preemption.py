@@ -24,7 +24,7 @@ class StopRequest:
             return
         for number in STOP_SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-                signal.signal(number, self._note)
+                signal.signal(number, self.note)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
 
     @contextmanager
@@ -38,7 +38,7 @@ class StopRequest:
                 if handler is not None and signal.getsignal(number) != handler:
                     signal.signal(number, handler)
 
-    def _note(self, number: int, frame: object) -> None:
+    def note(self, number: int, frame: object = None) -> None:
         self._number = self._number or number
         self._on_signal(number)
 

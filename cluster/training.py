@@ -1,5 +1,6 @@
 """A training job from the user's side: check, claim the run folder, prepare the data, start the ranks."""
 
+from collections.abc import Callable
 from typing import Any
 
 from cluster.launcher import run_ranks
@@ -42,6 +43,19 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
             run_ranks(layout, run.path, None, trainer.timeout_seconds, log.getEffectiveLevel())
         return {"run_dir": str(run.path), "status": "finished", "node_rank": layout.node_rank}
 
+    def launch(dataset: Dataset) -> None:
+        if layout.ranks > 1:
+            run_ranks(layout, run.path, dataset.location, trainer.timeout_seconds, log.getEffectiveLevel())
+        else:
+            _fit_here(run, dataset, layout)
+
+    return supervise(kind, config, data, run, launch)
+
+
+def supervise(
+    kind: str, config: TrainingConfig, data: str, run: RunFolder, launch: Callable[[Dataset], None]
+) -> dict[str, Any]:
+    """Hold the run folder and keep its record, while `launch` runs the ranks."""
     with run.claimed(kind, config):
         dataset, place = dataset_for(run, data, task_named(kind).preparation)
         if _is_finished(run, config):
@@ -52,13 +66,8 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
         task_named(kind).check(config, dataset, step == 0)
         if step:
             log.info("Continuing %s from step %d.", run.path, step)
-        with run.running(config, dataset.fingerprint, dataset=place, world_size=layout.ranks):
-            if layout.ranks > 1:
-                run_ranks(
-                    layout, run.path, dataset.location, trainer.timeout_seconds, log.getEffectiveLevel()
-                )
-            else:
-                _fit_here(run, dataset, layout)
+        with run.running(config, dataset.fingerprint, dataset=place, world_size=config.trainer.ranks):
+            launch(dataset)
     return _report(run)
 
 

@@ -32,8 +32,9 @@ class TrainerConfig:
     def check_validation(self, has_any: bool) -> None:
         if not has_any and (self.patience or self.export == "best"):
             raise InputError(
-                "trainer.patience and trainer.export=best need validation clips, and there are none. Raise "
-                "data.validation_share, add recordings, or set trainer.patience=null trainer.export=last."
+                "Sweeps, trainer.patience and trainer.export=best need validation clips, and there are none. "
+                "Raise data.validation_share or add recordings. Outside a sweep, you may instead set "
+                "trainer.patience=null trainer.export=last."
             )
 
 

@@ -45,10 +45,14 @@ class Recorder(Callback):
         data: StepDataModule,
         signalled: Callable[[], int],
         progress: Progress,
+        on_row: Callable[[dict[str, Any]], None],
     ) -> None:
-        """`signalled` gives the number of a signal that this rank has caught, or 0."""
+        """`signalled` gives the number of a signal that this rank has caught, or 0.
+
+        Rank 0 calls `on_row` with each step's metrics, just before it looks for one.
+        """
         self._run, self._module, self._data = run, module, data
-        self._signalled, self._progress = signalled, progress
+        self._signalled, self._progress, self._on_row = signalled, progress, on_row
         self._config = module.config.trainer
         self.standing = Standing()
         self._skipped_in_a_row = 0
@@ -110,6 +114,7 @@ class Recorder(Callback):
         standing.open_row = None if is_whole else row
         if is_whole and trainer.is_global_zero:
             self._run.metrics.append(row)
+            self._on_row(row)
         # One bad batch may end a run by chance, but a model must not be exported out of a streak of them.
         if self._skipped_in_a_row >= min(config.max_skipped_steps, 2 if is_last else math.inf):
             raise self._diverged(f"The loss was not finite {self._skipped_in_a_row} steps in a row")

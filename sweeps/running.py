@@ -1,88 +1,162 @@
 """A sweep from the user's side: check, claim the folder, start Ray, and gather results as they arrive."""
 
+import math
+import re
 import shutil
 import time
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from cluster.embedded_ray import ray_driver
 from cluster.preemption import StopRequest
-from sweeps.results import best_of, draw_best, report, write_results
-from sweeps.spec import SweepConfig, check_inputs, resolve_spec
-from sweeps.trials import Trial, recorded_trials
-from timbreworks.errors import TimbreworksError, stopped_by
+from cluster.ray_driver import RayCluster, check_address, ray_driver
+from sweeps.config import SweepConfig
+from sweeps.live_table import live_table
+from sweeps.order import Order, order_for
+from sweeps.results import Results
+from sweeps.spec import resolve_spec
+from sweeps.tasks import task_class
+from sweeps.tasks.base import SweepTask
+from sweeps.trials import Records, Trial
+from timbreworks.errors import InputError, TimbreworksError, stopped_by
 from timbreworks.files import PathLike
 from timbreworks.hardware import choose_device, usable_cores
-from timbreworks.progress import Progress, log
+from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.provenance import without_secrets
+from timbreworks.settings import read_yaml
 
 KIND = "sweep"
 _POLL_SECONDS = 0.25
+_REST_FACTOR = 50  # writing results takes its time from the trials, so it gets a fiftieth of one core
+_FIRST_OVERVIEW_SECONDS = 30
 
 
-def sweep(spec: PathLike | dict[str, Any], run_dir: PathLike, **settings: Any) -> dict[str, Any]:
+def sweep(
+    spec: PathLike | dict[str, Any], run_dir: PathLike, *, address: str | None = None, **settings: Any
+) -> dict[str, Any]:
     """Run or continue the sweep that a YAML file, or a dict of the same form, describes."""
-    return sweep_with(
-        resolve_spec(spec if isinstance(spec, dict) else Path(spec), settings), RunFolder(run_dir)
+    config = resolve_spec(spec if isinstance(spec, dict) else Path(spec), settings)
+    return sweep_with(config, RunFolder(run_dir), address)
+
+
+def check_folder(config: SweepConfig, run: RunFolder) -> None:
+    has_settings = run.record_file.exists() and run.record(KIND)["status"] != "new"
+    if has_settings and (stored := read_yaml(run.config_file)["task"]) != config.task:
+        raise InputError(f"{run.path} holds a sweep of {stored}. Choose another run folder.")
+    run.check_settings(KIND, config, resolve_spec)
+
+
+def checked(config: SweepConfig, address: str | None) -> tuple[SweepTask, RayCluster]:
+    """Refuses all in a spec that can be found out without writing anything."""
+    task = task_class(config.task)(config)
+    cluster = _cluster(task, address)
+    task.check()
+    return task, cluster
+
+
+def sweep_with(config: SweepConfig, run: RunFolder, address: str | None = None) -> dict[str, Any]:
+    deadline = config.max_minutes and time.time() + 60 * config.max_minutes
+    check_folder(config, run)
+    task, cluster = checked(config, address)
+    with run.claimed(KIND, config, resolve_spec):
+        fingerprint, dataset = task.prepare(run)
+        run.check_data(fingerprint)
+        results = Results(task, run)
+        if run.record()["status"] == "finished" and not _has_work(task, results):
+            log.info("%s is already finished.", run.path)
+            return results.report()
+        if len(results.ended) >= config.trials and not results.best:  # the cause may have been mended
+            shutil.rmtree(Records(run.path).trials_folder)
+            results = Results(task, run)
+        with run.running(_for_the_record(config), fingerprint):
+            try:
+                if _has_work(task, results):
+                    _follow(task, run, results, cluster, order_for(task, run, dataset, deadline))
+            finally:
+                results.refresh()
+                results.write_tables()
+            if not results.best:
+                raise _no_winner(results.ended)
+            results.write_overview()
+            results.draw_audio()
+            report = results.report()
+            run.update(result={name: report[name] for name in ("best", "trials", "remaining", "held_out")})
+    return report
+
+
+def _cluster(task: SweepTask, address: str | None) -> RayCluster:
+    demand = task.demand()
+    if address:
+        check_address(address)
+        return RayCluster(address)
+    gpus = torch.cuda.device_count() if demand.gpus != 0 and choose_device().type == "cuda" else 0
+    share, concurrency = demand.met_by([(usable_cores(), gpus)])
+    if (demand.concurrency or 0) > concurrency:
+        log.warning("Only %d trials fit this machine at once, so concurrency is held to that.", concurrency)
+    # Ray starts a process for each CPU, so it is told only of those that will be used.
+    return RayCluster(
+        None, math.ceil(min(concurrency, task.config.trials) * demand.devices * share.cpus), gpus
     )
 
 
-def sweep_with(config: SweepConfig, run: RunFolder) -> dict[str, Any]:
-    run.check_settings(KIND, config)
-    fingerprint = check_inputs(config)
-    with run.claimed(KIND, config):
-        run.check_data(fingerprint)
-        trials = recorded_trials(run)
-        if run.record()["status"] == "finished" and len(trials) >= config.trials:
-            log.info("%s is already finished.", run.path)
-            return report(run, trials)
-        if trials and not best_of(trials):  # nothing to keep, and the cause may have been mended
-            shutil.rmtree(run.path / "trials")
-            trials = []
-        with run.running(config, fingerprint):
-            if len(trials) < config.trials:
-                _run_missing_trials(config, run, trials)
-            write_results(config, run, trials)
-            if not best_of(trials):
-                cause, count = Counter(trial.error for trial in trials).most_common(1)[0]
-                raise TimbreworksError(f"All {len(trials)} trials failed, {count} of them with: {cause}")
-            draw_best(config, run)
-            run.update(result=report(run, trials)["best"])
-    return report(run, trials)
+def _has_work(task: SweepTask, results: Results) -> bool:
+    owes_held_out = task.held_out_fingerprint() is not None and "best" not in (results.held_out() or {})
+    return len(results.ended) < task.config.trials or owes_held_out
 
 
-def _run_missing_trials(config: SweepConfig, run: RunFolder, trials: list[Trial]) -> None:
-    """Adds to `trials`."""
-    order = {"run_dir": str(run.path.absolute()), **_resources(config, config.trials - len(trials))}
-    log_file, stop = run.path / "ray.log", StopRequest()
-    with (
-        stop.listening(),
-        Progress("Trials", config.trials, len(trials)) as progress,
-        ray_driver("sweeps.tune_driver", order, log_file) as driver,
-    ):
-        ended = False
-        while not ended and len(trials) < config.trials:
-            time.sleep(_POLL_SECONDS)
-            ended = driver.poll() is not None or bool(stop())
-            if arrived := recorded_trials(run, but_for={trial.trial for trial in trials}):
-                trials += arrived
-                write_results(config, run, trials)
-                best = best_of(trials)
-                progress.advance(len(arrived), note=f"best score {best.score}" if best else "")
-    if len(trials) < config.trials:
-        if stop():
-            raise stopped_by(stop(), f"after {len(trials)} of {config.trials} trials")
-        raise TimbreworksError(f"Ray ended after {len(trials)} of {config.trials} trials. See {log_file}.")
+def _for_the_record(config: Any) -> SweepConfig:
+    return replace(config, data=without_secrets(config.data)) if hasattr(config, "data") else config
 
 
-def _resources(config: SweepConfig, remaining: int) -> dict[str, Any]:
-    """A trial takes as many CPUs as it has threads, and an even share of the GPUs in use."""
-    threads = config.base.threads or 1
-    gpus = torch.cuda.device_count() if choose_device(config.base.device, "base.device").type == "cuda" else 0
-    concurrency = min(config.concurrency or gpus or max(1, usable_cores() // threads), remaining)
-    share = 1 / -(-concurrency // gpus) if gpus else 0
-    resources = {"cpu": threads, "gpu": share}
-    return {"cpus": concurrency * threads, "gpus": gpus, "concurrency": concurrency, "resources": resources}
+def _follow(task: SweepTask, run: RunFolder, results: Results, cluster: RayCluster, order: Order) -> None:
+    stop = StopRequest()
+    outputs = [_Paced(results.write_tables, 0), _Paced(results.write_overview, _FIRST_OVERVIEW_SECONDS)]
+    shutil.rmtree(order.scratch, ignore_errors=True)
+    try:
+        with (
+            stop.listening(),
+            live_table(task, results) as show,
+            ray_driver("sweeps.tune_driver", asdict(order), cluster, run.path / "ray.log") as driver,
+        ):
+            is_over = False
+            while not is_over:
+                time.sleep(_POLL_SECONDS)
+                is_over = driver.has_ended()
+                show(arrived := results.refresh())
+                if stop() and not is_over:
+                    raise stopped_by(stop(), f"after {len(results.ended)} of {order.trials} trials")
+                for output in outputs if not is_over else ():
+                    output.tick(has_news=arrived > 0)
+    finally:
+        shutil.rmtree(order.scratch, ignore_errors=True)
+
+
+class _Paced:
+    """Calls a function after news, but rests in proportion to the time that it takes."""
+
+    def __init__(self, function: Callable[[], None], first_after_seconds: float) -> None:
+        self._function, self._is_owed = function, False
+        self._next = time.monotonic() + first_after_seconds
+
+    def tick(self, has_news: bool) -> None:
+        self._is_owed |= has_news
+        if self._is_owed and time.monotonic() >= self._next:
+            began = time.process_time()
+            self._function()
+            self._is_owed, self._next = False, time.monotonic() + _REST_FACTOR * (time.process_time() - began)
+
+
+def _no_winner(trials: list[Trial]) -> TimbreworksError:
+    causes = [trial.error for trial in trials if trial.error]
+    # Messages of one kind differ in their figures, and in the files that they list after a colon.
+    kinds = [re.sub(r"[\d.]+", "", cause)[:60] for cause in causes]
+    kind, count = Counter(kinds).most_common(1)[0]
+    opening = (
+        f"All {len(trials)} trials" if len(causes) == len(trials) else f"No trial finished. {len(causes)}"
+    )
+    return TimbreworksError(f"{opening} failed, {count} of them with: {causes[kinds.index(kind)]}")

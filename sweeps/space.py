@@ -1,68 +1,95 @@
-"""A search space: for each setting, one way to draw its value."""
+"""A search space: for each setting, the rules that draw its value and when each one applies."""
 
 import math
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from timbreworks.errors import InputError, unknown_name
-from timbreworks.settings import Schema
-from timbreworks.settings.fields import Field
-
-# {"optim.steps": {"choice": [20, 40]}}, with typed values.
-Space = dict[str, dict[str, list[Any]]]
 LISTS, RANGES = ("choice", "grid"), ("uniform", "loguniform", "randint")
+Settings = dict[str, Any]
 
 
-def parse_space(raw: Mapping[str, Any], schema: Schema[Any], folder: Path = Path()) -> Space:
-    space: Space = {}
-    try:
-        for field, rule in schema.entries(raw):
-            if not isinstance(rule, Mapping) or len(rule) != 1:
-                raise InputError(
-                    f"{field.key} needs one rule, such as {{choice: [1, 2]}}. Fixed values go under base."
-                )
-            ((name, values),) = rule.items()
-            name = str(name).strip().lower()
-            space[field.key] = {name: _values(field, name, values, folder)}
-    except InputError as error:
-        raise InputError(f"space: {error}") from None
-    return dict(sorted(space.items()))
+@dataclass(frozen=True)
+class Rule:
+    key: str
+    name: str  # unique, since a key may have several rules
+    kind: str
+    values: list[Any]
+    when: dict[str, list[Any]]
+
+    def holds(self, value: Any) -> bool:
+        if self.kind in LISTS:
+            return value in self.values
+        return value is not None and self.extremes[0] <= value <= self.extremes[-1]
+
+    @property
+    def extremes(self) -> list[Any]:
+        """Each listed value, or the ends of a range. `randint` leaves its upper end out, as in Ray Tune."""
+        return [self.values[0], self.values[1] - 1] if self.kind == "randint" else self.values
 
 
-def rules(space: Space) -> Iterator[tuple[str, str, list[Any]]]:
-    return ((key, name, values) for key, rule in space.items() for name, values in rule.items())
+class Space:
+    def __init__(self, rules: Mapping[str, list[dict[str, Any]]], base: Mapping[str, Any]) -> None:
+        """`rules` are as `parse_space` gives them, with each key after those that it depends on."""
+        self.keys = list(rules)
+        self._base = {key: base[key] for key in rules}
+        self.rules = [
+            Rule(key, f"{key}#{number}", kind, values, rule.get("when", {}))
+            for key, alternatives in rules.items()
+            for number, rule in enumerate(alternatives)
+            for kind, values in rule.items()
+            if kind != "when"
+        ]
+        self._grid = [rule for rule in self.rules if rule.kind == "grid"]
+        self.is_grid = self._grid == self.rules
 
+    def draw(self, value_of: Callable[[Rule], Any]) -> Settings:
+        """A key takes its first rule that applies. With none, it is left out and keeps the base's value."""
+        settings: Settings = {}
+        for rule in self.rules:
+            if rule.key not in settings and self._applies(rule, settings):
+                settings[rule.key] = value_of(rule)
+        return settings
 
-def grid_size(space: Space) -> int:
-    return math.prod(len(values) for _, name, values in rules(space) if name == "grid")
+    @property
+    def start(self) -> Settings:
+        """The starting preset's own values, which may lie outside the rules."""
+        return self.draw(lambda rule: self._base[rule.key])
 
+    def rules_of(self, settings: Settings) -> Iterator[Rule]:
+        for key in settings:
+            yield next(rule for rule in self.rules if rule.key == key and self._applies(rule, settings))
 
-def grid_point(space: Space, number: int) -> dict[str, int]:
-    """Trials go round the grid in turn. This is the place in each grid setting's list."""
-    point = {}
-    for key, name, values in rules(space):
-        if name == "grid":
-            number, point[key] = divmod(number, len(values))
-    return point
+    @property
+    def combinations(self) -> int:
+        """Of the grid's values, before conditions make some of them alike."""
+        return math.prod(len(rule.values) for rule in self._grid)
 
+    def grid_places(self, number: int) -> dict[str, int]:
+        """Trials go round the grid in turn. This is the place in each grid rule's list."""
+        places = {}
+        for rule in reversed(self._grid):
+            number, places[rule.name] = divmod(number, len(rule.values))
+        return places
 
-def settings_at(space: Space, point: Mapping[str, Any]) -> dict[str, Any]:
-    """Optuna draws a listed value by its place, since it cannot hold one that is itself a list."""
-    return {key: values[point[key]] if name in LISTS else point[key] for key, name, values in rules(space)}
+    def grid(self) -> list[Settings]:
+        """Each distinct point of a space that is all grid."""
+        points = (self._at(self.grid_places(number)) for number in range(self.combinations))
+        return list({repr(point): point for point in points}.values())
 
+    def probes(self, rule: Rule, value: Any) -> Iterator[Settings]:
+        """A few trials with this value. Where none of them is valid, the value is at fault."""
+        wanted = {key: values[0] for key, values in rule.when.items()} | {rule.key: value}
+        others: list[Callable[[Rule], Any]] = [
+            lambda other: self._base[other.key],
+            lambda other: other.extremes[0],
+            lambda other: other.extremes[-1],
+        ]
+        for pick in others:
+            yield self.draw(lambda other, pick=pick: wanted.get(other.key, pick(other)))  # type: ignore[misc]
 
-def _values(field: Field, name: str, values: Any, folder: Path) -> list[Any]:
-    if name not in (*LISTS, *RANGES):
-        raise unknown_name(field.key, name, (*LISTS, *RANGES))
-    if not isinstance(values, list) or not values:
-        raise InputError(f"{field.key}: {name} takes a list of values.")
-    typed = [field.parse(value, folder) for value in values]
-    if name in LISTS:
-        return typed
-    if field.kind not in (int, float) or (name == "randint" and field.kind is not int):
-        raise InputError(f"{field.key} cannot be drawn by {name}. Use choice, or uniform for real numbers.")
-    if len(typed) != 2 or None in typed or typed[0] >= typed[1] or (name == "loguniform" and typed[0] <= 0):
-        positive = ", both above 0" if name == "loguniform" else ""
-        raise InputError(f"{field.key}: {name} takes [low, high], with low below high{positive}.")
-    return typed
+    def _at(self, places: Mapping[str, int]) -> Settings:
+        return self.draw(lambda rule: rule.values[places[rule.name]])
+
+    def _applies(self, rule: Rule, settings: Settings) -> bool:
+        return all(settings.get(key, self._base[key]) in values for key, values in rule.when.items())

@@ -1,90 +1,80 @@
-"""A sweep's spec: its settings, and the checks that it passes whole before Ray starts."""
+"""From a spec and its overrides to one resolved config."""
 
-import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from sweeps.space import grid_size, parse_space, rules
-from timbreworks.audio.read import read_clip
+from sweeps.config import MOST_TRIALS, SweepConfig
+from sweeps.objectives import located
+from sweeps.space import RANGES, Space
+from sweeps.space_text import Rules, parse_space
+from sweeps.tasks import task_class
+from sweeps.tasks.base import SweepTask
 from timbreworks.errors import InputError
-from timbreworks.settings import Schema, flatten, read_yaml, setting
-from timbreworks.transfer.config import TRANSFER, TransferConfig
-from timbreworks.transfer.engine import Engine
-from timbreworks.transfer.extractors import extractor_class
+from timbreworks.settings import Schema, flatten, read_yaml
 
-DEFAULT_SPACE = {
-    "strength": {"uniform": [0.4, 0.9]},
-    "loss.content_weight": {"loguniform": [0.1, 30.0]},
-    "representation.gain": {"loguniform": [1.0, 100.0]},
-    "extractor.kernel": {"choice": [3, 5, 11]},
-}
+Layer = Path | Mapping[str, Any]
+_DEFAULT_SPACES = Path(__file__).parent / "spaces"
 
 
-@dataclass
-class Pair:
-    content: str = setting("", path=True)
-    style: str = setting("", path=True)
-
-
-@dataclass
-class SweepConfig:
-    task: Literal["transfer"] = "transfer"
-    # The audio itself identifies a sweep, so its files may move.
-    pairs: list[Pair] = setting([], role="placement")
-    preset: str | None = None
-    base: TransferConfig = field(default_factory=TransferConfig)
-    space: dict[str, Any] | None = None
-    trials: int = setting(16, role="grows", at_least=1, at_most=10_000)
-    seed: int = setting(0, at_least=0, below=2**31)
-    concurrency: int | None = setting(None, role="placement", at_least=1, at_most=1024)
-
-    def check(self) -> None:
-        """Also types the space's values, so that a stored spec compares equal to the one it came from."""
-        if not self.pairs or not all(pair.content and pair.style for pair in self.pairs):
-            raise InputError("pairs must list at least one {content: FILE, style: FILE}. Add it to the spec.")
-        self.space = parse_space(self.space or {}, TRANSFER)
-
-    def trial_config(self, settings: Mapping[str, Any]) -> TransferConfig:
-        return TRANSFER.combine(flatten(self.base), settings)
-
-
-SWEEP = Schema(SweepConfig)
-
-
-def resolve_spec(spec: Path | Mapping[str, Any], overrides: Mapping[str, Any]) -> SweepConfig:
-    given = SWEEP.parse(spec) | SWEEP.parse(overrides)
-    preset = TRANSFER.preset_file(given.get("preset"))
-    # The thread count changes rounding, so it is pinned: best.yaml then gives best.wav to the bit.
-    beneath = {"base": {"threads": 1, **(read_yaml(preset) if preset else {})}}
-    fixed = {key.removeprefix("base.") for key in given if key.startswith("base.")}
-    space = given.get("space") or {key: rule for key, rule in DEFAULT_SPACE.items() if key not in fixed}
-    if not space:
-        raise InputError("base fixes every setting of the default space. Give a space of your own.")
-    folder = spec.parent if isinstance(spec, Path) else Path()
-    config = SWEEP.combine(beneath, given, {"space": parse_space(space, TRANSFER, folder)})
-    size = grid_size(config.space or {})
-    if config.trials < size:
-        raise InputError(f"trials is {config.trials}, but the grid has {size} points. Raise it.")
-    if all(name == "grid" for _, name, _ in rules(config.space or {})):
-        config.trials = size  # any more would repeat
+def resolve_spec(*layers: Layer) -> SweepConfig:
+    """Later layers win. A file's paths are relative to it."""
+    kind = task_class(_task_name(layers))
+    schema, given, folders = Schema(kind.config_type), dict[str, Any](), dict[str, Path]()
+    for layer in layers:
+        parsed = schema.parse(layer)
+        given |= parsed
+        folders |= dict.fromkeys(parsed, layer.parent if isinstance(layer, Path) else Path())
+    preset = kind.job.preset_file(given.get("preset"))
+    beneath = kind.for_sweeping(kind.job.parse(preset or {}))
+    config = schema.combine({"base": beneath}, {key: value for key, value in given.items() if key != "space"})
+    kind.complete(config, folders)
+    if config.objective:
+        config.objective = located(config.objective, folders["objective"])
+    config.space = _rules(kind, config, given, folders.get("space", Path()))
+    if Space(config.space, flatten(config.base)).is_grid:
+        config.search = "grid"
+        config.scheduler = given.get("scheduler", "none")  # a grid is there to be seen whole
+    config.trials = _trial_count(config, given.get("trials"))
     return config
 
 
-def check_inputs(config: SweepConfig) -> str:
-    """Try the settings on every pair, and each value of the space. Returns the audio's fingerprint."""
-    first = {key: values[0] for key, _, values in rules(config.space or {})}
-    for key, _, values in rules(config.space or {}):
-        for value in values:
-            extractor_class(config.trial_config(first | {key: value}).extractor.name)
-    trial, fingerprint = config.trial_config(first), hashlib.sha256()
-    for pair in config.pairs:
-        content, style = (
-            read_clip(path, max_seconds=trial.max_seconds) for path in (pair.content, pair.style)
+def _task_name(layers: tuple[Layer, ...]) -> str:
+    entries = [(read_yaml(layer) if isinstance(layer, Path) else layer).items() for layer in layers]
+    names = [value for items in entries for key, value in items if str(key).strip().lower() == "task"]
+    return Schema(SweepConfig).parse({"task": names[-1]})["task"] if names else SweepConfig.task
+
+
+def _rules(kind: type[SweepTask], config: SweepConfig, given: Mapping[str, Any], folder: Path) -> Rules:
+    raw = given.get("space") or {
+        key: rule
+        for key, rule in read_yaml(_DEFAULT_SPACES / f"{config.task}.yaml").items()
+        if f"base.{key}" not in given
+    }
+    rules = parse_space(raw, kind.job, flatten(config.base), folder)
+    if not rules:
+        raise InputError("There is nothing to search: base fixes or rules out every setting. Give a space.")
+    for key, alternatives in rules.items():
+        if key in kind.unsearchable:
+            raise InputError(f"space: {key} must be the same in every trial. Set it under base.")
+        for rule in alternatives if config.search == "grid" else ():
+            if rule.keys() & RANGES:
+                raise InputError(f"search=grid needs a list of values for {key}. Give it {{grid: [...]}}.")
+            if "choice" in rule:
+                rule["grid"] = rule.pop("choice")
+    return rules
+
+
+def _trial_count(config: SweepConfig, asked: int | None) -> int:
+    space = Space(config.space or {}, flatten(config.base))
+    if space.combinations >= MOST_TRIALS:
+        raise InputError(
+            f"space: the grid has {space.combinations} points, and trials is at most {MOST_TRIALS}. Shorten "
+            "its lists, or use choice."
         )
-        Engine(trial, [style], content.seconds, content)
-        for path in (pair.content, pair.style):
-            with Path(path).open("rb") as file:
-                fingerprint.update(hashlib.file_digest(file, "sha256").digest())
-    return fingerprint.hexdigest()
+    size = len(space.grid()) if space.is_grid else space.combinations
+    if asked is not None and asked < size:
+        raise InputError(f"trials is {asked}, but the grid has {size} points. Raise it.")
+    if space.is_grid:  # any more would repeat
+        return size + (space.start not in space.grid())
+    return asked or max(config.trials, size + 1)

@@ -1,88 +1,93 @@
-"""One trial: making its audio, scoring it, and its folder under trials/."""
+"""A trial's record, in its folder under trials/. The records are a sweep's only state."""
 
-import math
-import statistics
-import time
-from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from sweeps.space import settings_at
-from sweeps.spec import SweepConfig
-from timbreworks.errors import describe
-from timbreworks.files import write_json, write_text
-from timbreworks.metrics.scores import Scores
-from timbreworks.runs.folder import RunFolder
-from timbreworks.settings import to_yaml
+from timbreworks.files import write_json
 from timbreworks.text_files import read_versioned
-from timbreworks.transfer.jobs import run_transfer
 
 FORMAT_VERSION = 1
-_RECORD = "trial.json"
+PRESET_TRIAL = 1
+HELD_OUT_JOB = 0  # in place of a trial's number
+_RECORD, _HELD_OUT = "trial.json", "held-out"
 
 
 @dataclass
 class Trial:
     trial: int  # counted from 1
-    point: dict[str, Any]  # as Optuna drew it
     settings: dict[str, Any]
-    status: str = "failed"  # or finished, or diverged
-    score: float | None = None
-    style_score: float | None = None
-    content_score: float | None = None
-    seconds: float | None = None
+    status: Literal["running", "waiting", "finished", "pruned", "failed"] = "running"
+    scores: dict[str, float] = field(default_factory=dict)  # the latest
+    rung_scores: list[float | None] = field(default_factory=list)  # None for a rung that it passed unscored
+    seconds: float = 0.0
+    attempts: int = 0
+    node: str | None = None
     error: str | None = None
 
+    @property
+    def has_ended(self) -> bool:
+        return self.status not in ("running", "waiting")
 
-def objective(scores: Scores) -> float:
-    """The geometric mean: the untouched content scores 0, and the bare style next to it."""
-    return math.sqrt(max(scores.style_score, 0) * scores.content_score)
+    @property
+    def score(self) -> float | None:
+        """That of a part of the work is no match for that of the whole."""
+        return self.scores["score"] if self.status == "finished" else None
 
-
-def trial_folder(run: RunFolder, number: int) -> Path:
-    return run.path / "trials" / f"{number:05d}"
-
-
-def audio_name(stem: str, pair: int) -> str:
-    return f"{stem}.wav" if pair == 0 else f"{stem}-{pair + 1}.wav"
-
-
-def new_trial(config: SweepConfig, number: int, point: dict[str, Any]) -> Trial:
-    return Trial(number, point, settings_at(config.space or {}, point))
+    @property
+    def merit(self) -> tuple[float, float]:
+        """Orders any ended trials: finished, then pruned by how far they came, then failed."""
+        reached = {"finished": float("inf"), "pruned": len(self.rung_scores)}.get(self.status, 0)
+        return reached, self.scores["score"] if reached else 0
 
 
-def run_trial(config: SweepConfig, run: RunFolder, trial: Trial) -> None:
-    """Fill the trial in and record it. A failure is a result too, and the sweep goes on."""
-    folder, began = trial_folder(run, trial.trial), time.perf_counter()
-    try:
-        settings = config.trial_config(trial.settings)
-        write_text(folder / "config.yaml", to_yaml(settings))
-        results = [
-            run_transfer(settings, pair.content, [pair.style], folder / audio_name("audio", number))
-            for number, pair in enumerate(config.pairs)
-        ]
-    except Exception as error:
-        trial.error = describe(error)
-    else:
-        scores = [result.scores for result in results if result.scores]
-        trial.status = "diverged" if any(result.diverged for result in results) else "finished"
-        trial.score = round(statistics.mean(map(objective, scores)), 4)
-        trial.style_score = round(statistics.mean(s.style_score for s in scores), 4)
-        trial.content_score = round(statistics.mean(s.content_score for s in scores), 4)
-    trial.seconds = round(time.perf_counter() - began, 2)
-    record_trial(run, trial)
+def best_of(trials: Iterable[Trial]) -> Trial | None:
+    """A tie goes to the earlier trial."""
+    finished = [trial for trial in trials if trial.status == "finished"]
+    return max(finished, key=lambda trial: (trial.score, -trial.trial), default=None)
 
 
-def record_trial(run: RunFolder, trial: Trial) -> None:
-    """The record is written last: a trial without one has not happened."""
-    write_json(trial_folder(run, trial.trial) / _RECORD, {"format_version": FORMAT_VERSION, **asdict(trial)})
+def audio_name(stem: str, case: int) -> str:
+    return f"{stem}.wav" if case == 0 else f"{stem}-{case + 1}.wav"
 
 
-def recorded_trials(run: RunFolder, but_for: Collection[int] = ()) -> list[Trial]:
-    folders = sorted(path for path in run.path.glob("trials/" + "[0-9]" * 5) if int(path.name) not in but_for)
-    records = [read_versioned(f / _RECORD, FORMAT_VERSION) for f in folders if (f / _RECORD).exists()]
-    return [
-        Trial(**{key: value for key, value in record.items() if key != "format_version"})
-        for record in records
-    ]
+class Records:
+    """The driver alone writes them, so a worker that has been given up for lost can change none."""
+
+    def __init__(self, run_dir: Path) -> None:
+        self.trials_folder, self.held_out_folder = run_dir / "trials", run_dir / _HELD_OUT
+
+    def folder(self, number: int) -> Path:
+        return self.trials_folder / f"{number:05d}"
+
+    def write(self, trial: Trial) -> None:
+        _write(self.folder(trial.trial) / _RECORD, asdict(trial))
+
+    def read(self, number: int) -> Trial | None:
+        fields = _read(self.folder(number) / _RECORD)
+        return Trial(**fields) if fields else None
+
+    def read_all(self) -> dict[int, Trial]:
+        numbers = sorted(int(path.name) for path in self.trials_folder.glob("[0-9]" * 5))
+        return {number: trial for number in numbers if (trial := self.read(number))}
+
+    def write_held_out(self, best: int, fingerprint: str, outcome: dict[str, Any]) -> None:
+        _write(self.held_out_folder / "scores.json", {"trial": best, "fingerprint": fingerprint, **outcome})
+
+    def read_held_out(self, best: int, fingerprint: str | None) -> dict[str, Any] | None:
+        """None where it is of another winner, or of other recordings."""
+        found = _read(self.held_out_folder / "scores.json")
+        return found if found and (found["trial"], found.pop("fingerprint")) == (best, fingerprint) else None
+
+
+def _write(path: Path, fields: dict[str, Any]) -> None:
+    write_json(path, {"format_version": FORMAT_VERSION, **fields})
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    if not path.exists():
+        return None
+    return {
+        key: value for key, value in read_versioned(path, FORMAT_VERSION).items() if key != "format_version"
+    }

@@ -42,6 +42,10 @@ def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
     return InputError(f"{what}: '{name}' is not known. {hint}Choose from: {', '.join(names)}.")
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or "allocate memory" in str(error) or "out of memory" in str(error)
+
+
 def describe(error: BaseException) -> str:
     """One line on any exception, for a run's record."""
     if isinstance(error, TimbreworksError):

@@ -37,10 +37,10 @@ def draw_spectrograms(
 ) -> None:
     curves = [curve for curve in losses if curve]
     rows = len(panels) + bool(curves)
-    with _figure(path, 10, 2.3 * rows) as figure:
+    with figure_file(path, 10, 2.3 * rows) as figure:
         axes = figure.subplots(rows, squeeze=False)[:, 0]
         for axis, (role, clip) in zip(axes, panels, strict=False):
-            _draw_spectrogram(axis, role, clip)
+            draw_spectrogram(axis, role, clip)
         for curve in curves:
             axes[-1].plot(curve)
         if curves:
@@ -55,11 +55,11 @@ def draw_spectrograms(
 
 def draw_comparison(path: Path, panels: Sequence[tuple[str, Clip]]) -> None:
     """A row for each clip: its spectrogram, and beside that its chromagram."""
-    with _figure(path, 14, 2.3 * len(panels)) as figure:
+    with figure_file(path, 14, 2.3 * len(panels)) as figure:
         for (left, right), (role, clip) in zip(
             figure.subplots(len(panels), 2, squeeze=False), panels, strict=True
         ):
-            _draw_spectrogram(left, role, clip)
+            draw_spectrogram(left, role, clip)
             chroma = _power(clip, chroma_filters(_RATE, _STFT.n_fft))
             chroma /= chroma.amax(0) + 1e-4
             right.imshow(
@@ -77,9 +77,9 @@ def draw_comparison(path: Path, panels: Sequence[tuple[str, Clip]]) -> None:
 def draw_confusion(path: Path, classes: Sequence[str], counts: np.ndarray, title: str) -> None:
     """`counts` is (true class, predicted class)."""
     side = min(4 + 0.3 * len(classes), 40)
-    names = [_printable(name)[:30] for name in classes]
+    names = [printable(name)[:30] for name in classes]
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
-    with _figure(path, side, side) as figure:
+    with figure_file(path, side, side) as figure:
         axis = figure.subplots()
         axis.imshow(shares, cmap="Blues", vmin=0, vmax=1)
         axis.set_xticks(range(len(names)), names, rotation=60, ha="right", rotation_mode="anchor")
@@ -90,7 +90,7 @@ def draw_confusion(path: Path, classes: Sequence[str], counts: np.ndarray, title
             axis.text(column, row, counts[row, column], ha="center", va="center", color=colour)
 
 
-def _draw_spectrogram(axis: Any, role: str, clip: Clip) -> None:
+def draw_spectrogram(axis: Any, role: str, clip: Clip) -> None:
     filters = mel_filters(_RATE, _STFT.n_fft, _BANDS)
     levels, extent = 10 * _power(clip, filters).log10(), (0, clip.seconds, 0, _BANDS)
     axis.imshow(levels.numpy(), origin="lower", aspect="auto", cmap="magma", vmin=-_RANGE_DB, extent=extent)
@@ -98,7 +98,7 @@ def _draw_spectrogram(axis: Any, role: str, clip: Clip) -> None:
         [int(filters[:, round(hz * _STFT.n_fft / _RATE)].argmax()) for hz in _TICKS_HZ], _TICKS_HZ
     )
     axis.set(ylabel="Hz", xlabel="seconds")
-    axis.set_title(_printable(f"{role}: {Path(clip.name).name}".removesuffix(": ")), loc="left")
+    axis.set_title(printable(f"{role}: {Path(clip.name).name}".removesuffix(": ")), loc="left")
 
 
 def _power(clip: Clip, filters: torch.Tensor) -> torch.Tensor:
@@ -109,12 +109,12 @@ def _power(clip: Clip, filters: torch.Tensor) -> torch.Tensor:
     return power / power.max()
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in name)
 
 
 @contextmanager
-def _figure(path: Path, width: float, height: float) -> Iterator[Any]:
+def figure_file(path: Path, width: float, height: float) -> Iterator[Any]:
     import matplotlib
     from matplotlib.figure import Figure
 

@@ -54,6 +54,11 @@ class Progress:
             self._bar.stop()
 
 
+def cell(value: object) -> str:
+    """A value in a table for people."""
+    return "-" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
 class _StandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""

@@ -33,8 +33,8 @@ def demo(
         from cluster.training import train
         from lightning_modules.classifier.evaluation import evaluate
         from lightning_modules.evaluation import Request
-        from sweeps.running import sweep_with
-        from sweeps.spec import check_inputs, resolve_spec
+        from sweeps.running import check_folder, checked, sweep_with
+        from sweeps.spec import resolve_spec
         from timbreworks.audio.synthetic import write_corpus
         from timbreworks.files import check_writable_folder
         from timbreworks.runs.folder import RunFolder
@@ -46,8 +46,8 @@ def demo(
             content, style = _synthetic_pair(run_dir / "audio")
         spec = resolve_spec(_SWEEP, {"pairs": [{"content": content, "style": style}], "trials": trials})
         sweep_run, classifier_run = RunFolder(run_dir / "sweep"), RunFolder(run_dir / "classifier")
-        sweep_run.check_settings("sweep", spec)
-        check_inputs(spec)
+        check_folder(spec, sweep_run)
+        checked(spec, None)
 
         trainer = {"devices": 2, "accelerator": "auto" if torch.cuda.device_count() >= 2 else "cpu"}
         corpus = data or write_corpus(run_dir / "corpus", _CLIPS_PER_CLASS)

@@ -10,7 +10,8 @@ from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from timbreworks.errors import TimbreworksError, describe, error_with_code
+from timbreworks.errors import TimbreworksError, describe, error_with_code, is_out_of_memory
+from timbreworks.progress import cell, show_progress
 
 
 @dataclass
@@ -32,8 +33,6 @@ class Outcome:
 
 @contextmanager
 def command(as_json: bool) -> Iterator[Outcome]:
-    from timbreworks.progress import show_progress
-
     show_progress()
     outcome = Outcome()
     try:
@@ -56,16 +55,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def cell(value: Any) -> str:
-    return "-" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
-
-
 def _as_our_error(error: BaseException) -> TimbreworksError:
     if isinstance(error, TimbreworksError):
         return error
     if isinstance(error, KeyboardInterrupt):
         return error_with_code("Interrupted.", 128 + signal.SIGINT)
-    if isinstance(error, MemoryError) or "allocate memory" in str(error) or "out of memory" in str(error):
+    if is_out_of_memory(error):
         return TimbreworksError("Out of memory. Use a smaller model, batch or stretch.seconds.")
     if not isinstance(error, OSError):  # a fault of ours, which is worth a report
         traceback.print_exception(error)

@@ -5,17 +5,19 @@ from timbreworks_cli.output import command, table
 
 
 def presets(as_json: Json = False) -> None:
-    """List the presets of each command.
+    """List the presets of each command, and the studies.
 
     Example: timbreworks presets
     """
     with command(as_json) as outcome:
         from lightning_modules.tasks import TASKS
+        from sweeps.studies import STUDIES
         from timbreworks.text_files import read_text
         from timbreworks.transfer.config import TEXTURE, TRANSFER
 
         files = {"transfer": TRANSFER.presets, "texture": TEXTURE.presets}
         files |= {kind: task.schema.presets for kind, task in TASKS.items()}
+        files["sweep --study"] = STUDIES
         # A preset's first line is a comment that says what it is.
         found = {
             job: {name: read_text(file).splitlines()[0].removeprefix("# ") for name, file in named.items()}

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from timbreworks_cli.output import cell, table
+from timbreworks.progress import cell
+from timbreworks_cli.output import table
 
 Report = dict[str, Any]
 

@@ -3,41 +3,91 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from timbreworks_cli.arguments import Json, Preset, PrintConfig, RunDir, expect, required, split_words, words
+import typer
+
+from timbreworks.progress import cell
+from timbreworks_cli.arguments import (
+    Config,
+    Data,
+    Json,
+    Preset,
+    PrintConfig,
+    RunDir,
+    expect,
+    required,
+    split_words,
+    words,
+)
 from timbreworks_cli.output import command, table
 
 
 def sweep(
     given: Annotated[list[str] | None, words("SPEC")] = None,
     run_dir: RunDir = None,
+    address: Annotated[
+        str | None, typer.Option(metavar="RAY_ADDRESS", help="Join this Ray cluster: HOST:PORT, or auto.")
+    ] = None,
+    study: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Run a paper's experiment, on audio files given in place of SPEC."),
+    ] = None,
+    data: Data = None,
     preset: Preset = None,
+    config: Config = None,
     print_config: PrintConfig = False,
     as_json: Json = False,
 ) -> None:
-    """Search transfer's settings with Ray Tune and Optuna, ranked by the scores of the audio.
+    """Search the settings of a transfer, a texture or a training job, with Ray Tune and Optuna.
 
     Example: timbreworks sweep sweep.yaml --run-dir runs/sweep trials=32
+
+    Example: timbreworks sweep --study weight-ratio speech.wav rooster.wav --run-dir runs/ratio
     """
     with command(as_json) as outcome:
-        from sweeps.running import sweep_with
-        from sweeps.spec import resolve_spec
+        from sweeps.spec import Layer, resolve_spec
+        from sweeps.studies import Study, resolve_study
         from timbreworks.runs.folder import RunFolder
 
-        specs, settings = split_words(given)
-        expect(specs, "the sweep's YAML file", 1, 1)
-        resolved = resolve_spec(Path(specs[0]), ({"preset": preset} if preset else {}) | settings)
+        names, settings = split_words(given)
+        layers: list[Layer] = [{"preset": preset} if preset else {}, config or {}]
+        if study:
+            chosen = resolve_study(study, names, data, run_dir or Path(), layers, settings)
+        else:
+            expect(names, "the sweep's YAML file, or --study", 1, 1)
+            chosen = Study(resolve_spec(Path(names[0]), *layers, {"data": data} if data else {}, settings))
         if print_config:
-            return outcome.show_config(resolved)
-        report = sweep_with(resolved, RunFolder(required(run_dir, "--run-dir")))
+            return outcome.show_config(chosen.config)
+        report = chosen.run(RunFolder(required(run_dir, "--run-dir")), address)
         outcome.show(report, *sweep_lines(report))
 
 
 def sweep_lines(report: dict[str, Any]) -> list[str]:
-    best, folder = report["best"], Path(report["run_dir"])
-    columns = ["trial", "score", "style_score", "content_score"]
-    rows = [[*(trial[name] for name in columns), *trial["settings"].values()] for trial in report["pareto"]]
-    return [
-        f"{report['trials']} trials, {report['failed']} failed. None beats these on both style and content:",
-        table([*columns, *best["settings"]], rows),
-        f"The best is trial {best['trial']}: {folder / 'best.wav'}, made with {folder / 'best.yaml'}",
+    best, preset, folder = report["best"], report["preset"], Path(report["run_dir"])
+    trials = report.get("grid") or report["pareto"]
+    columns = [name for name in best if name != "settings" and any(t[name] is not None for t in trials)]
+    keys = list(dict.fromkeys(key for trial in trials for key in trial["settings"]))
+    rows = [[*(trial[name] for name in columns), *map(trial["settings"].get, keys)] for trial in trials]
+    lines = [
+        f"{report['trials']} trials: {report['pruned']} pruned, {report['failed']} failed."
+        + ("" if "grid" in report else " The Pareto front:"),
+        table([*columns, *keys], rows),
+        *(f"Trial {trial['trial']} failed: {trial['error']}" for trial in trials if trial.get("error")),
     ]
+    if shares := report["importance"]:
+        lines.append("What mattered: " + ", ".join(f"{key} {share:.0%}" for key, share in shares.items()))
+    lines.append(
+        f"The best is trial {best['trial']}. It scores {cell(best['score'])}, "
+        f"and the starting preset {cell(preset['score'])}."
+    )
+    if held_out := report["held_out"]:
+        lines.append(
+            f"The held-out recordings failed: {held_out['error']}"
+            if "error" in held_out
+            else "On held-out recordings they have {} and {}.".format(
+                *(cell(held_out[name]["score"]) for name in ("best", "preset"))
+            )
+        )
+    if report["remaining"]:
+        lines.append(f"Time ran out with {report['remaining']} trials to go. The same command continues.")
+    files = ("best.wav", "best.yaml", "model.safetensors", "trials.csv", "media/front.png", "media/grid.png")
+    return [*lines, f"In {folder}: " + ", ".join(name for name in files if (folder / name).exists())]

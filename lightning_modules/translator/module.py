@@ -12,7 +12,7 @@ from datamodules.translator import TranslatorDataModule
 from lightning_modules.base import StepModule, Tensors, Update
 from lightning_modules.optimisers import optimizer_for
 from lightning_modules.translator.pitch_guide import PitchGuide
-from lightning_modules.translator.task import TranslatorConfig
+from lightning_modules.translator.task import NATS_FOR_PITCH, TranslatorConfig
 from timbreworks.audio import mu_law
 from timbreworks.audio.clip import Clip
 from timbreworks.files import safe_name
@@ -22,7 +22,6 @@ from timbreworks.metrics.scores import pitch_score
 from timbreworks.models.wavenet import DomainClassifier, TranslatorNetwork, surprise
 
 _EXAMPLE_DOMAINS = 4
-_NATS_FOR_PITCH = 5.0  # so a real loss of pitch outweighs any gain in likelihood, and chance does not
 
 
 class TranslatorModule(StepModule):
@@ -98,7 +97,7 @@ class TranslatorModule(StepModule):
 
     def badness(self, validation: dict[str, float]) -> float:
         """A decoder's likelihood goes on rising while it learns to do without its latents."""
-        return validation["val_loss"] - _NATS_FOR_PITCH * validation.get("val_pitch", 0)
+        return validation["val_loss"] - NATS_FOR_PITCH * validation.get("val_pitch", 0)
 
     def audio_examples(self, data: TranslatorDataModule) -> dict[str, Clip]:
         firsts = {item.label: item for item in reversed(data.parts.validation or data.parts.train)}

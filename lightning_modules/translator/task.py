@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from datamodules.translator import TranslatorDataModule
     from lightning_modules.translator.module import TranslatorModule
 
+NATS_FOR_PITCH = 5.0  # so a real loss of pitch outweighs any gain in likelihood, and chance does not
 _VALIDATION_SECONDS = 2.0
 
 

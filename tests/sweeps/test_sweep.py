@@ -1,86 +1,166 @@
 """Real Ray, in real processes."""
 
-import csv
 import json
+import os
+import pty
 import re
 import shutil
 import subprocess
+from contextlib import suppress
 
 import pytest
 import yaml
 
+import timbreworks
 from sweeps import sweep
+from sweeps.trials import Records
 from tests.processes import command_line, descendants, is_alive, started, wait_until
+from tests.runs import assert_same_to_rounding, untimed
+from tests.sweeping import table, write_spec
 from timbreworks import TimbreworksError
-
-
-def table(run):
-    with (run / "trials.csv").open() as file:
-        return list(csv.DictReader(file))
-
-
-def write_spec(folder, content, style, **more):
-    spec = {"task": "transfer", "preset": "tiny", "pairs": [{"content": str(content), "style": str(style)}]}
-    (folder / "sweep.yaml").write_text(yaml.safe_dump(spec | more))
-    return folder / "sweep.yaml"
+from timbreworks.runs.folder import RunFolder
 
 
 def test_a_real_sweep_stays_on_loopback_and_its_best_repeats(cli, recordings, tmp_path):
     if not shutil.which("strace"):
         pytest.skip("needs strace")
     content, style = recordings / "clips/trumpet.ogg", recordings / "clips/robin.ogg"
-    run, calls = tmp_path / "run [1] é", tmp_path / "calls"
-    command = command_line(
-        "sweep", write_spec(tmp_path, content, style, trials=4), "--run-dir", run, "--json"
+    run, calls = tmp_path / "run [1] é #%20?", tmp_path / "calls"
+    spec = write_spec(
+        tmp_path, content, style, trials=12, held_out=[{"content": str(style), "style": str(content)}]
     )
     # strace ends only when the last process that it follows has gone, so none can be left behind.
     watch = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto", "-o", calls]
+    command = command_line("sweep", spec, "--run-dir", run, "--json")
     report = json.loads(subprocess.check_output([*watch, *command], timeout=300))
     addresses = set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', calls.read_text()))
     assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
-    assert report["trials"] == len(table(run)) == 4 and report["best"] in report["pareto"]
-    assert report["best"]["score"] == max(float(row["score"]) for row in table(run))
+    rows = table(run)
+    assert report["trials"] == len(rows) == len(list(run.glob("trials/*/audio.wav"))) == 12
+    assert report["best"] in report["pareto"] and report["pruned"] > 0 == report["failed"]
+    assert report["best"]["score"] == max(float(row["score"]) for row in rows if row["status"] == "finished")
+    assert all(bool(row["score"]) != bool(row["score_when_pruned"]) for row in rows)
+    assert (run / "media/front.png").exists() and "strength" in (run / "importance.csv").read_text()
     again = cli(
         "transfer", content, style, "-o", tmp_path / "again.wav", "--config", run / "best.yaml", "--json"
     )
     assert (tmp_path / "again.wav").read_bytes() == (run / "best.wav").read_bytes()
     assert again.json["style_score"] == report["best"]["style_score"]
+    for sources, found in (
+        ((content, style), report["preset"]),
+        ((style, content), report["held_out"]["preset"]),
+    ):
+        plain = timbreworks.transfer(*sources, preset="tiny")
+        assert found["style_score"] == pytest.approx(plain.scores.style_score, abs=1e-3)
 
 
 def test_a_killed_sweep_leaves_no_process_keeps_its_trials_and_can_grow(cli, pair, tmp_path):
-    space = {"strength": {"uniform": [0.4, 1]}, "loss.style_layers": {"grid": [["relu1"], ["missing"]]}}
-    spec, run = write_spec(tmp_path, *pair, space=space, trials=10, concurrency=1), tmp_path / "run"
+    spec, run = write_spec(tmp_path, *pair, trials=30, concurrency=1), tmp_path / "run"
     with started("sweep", spec, "--run-dir", run) as job:
-        wait_until((run / "trials/00002/trial.json").exists, job)
+        wait_until((run / "best.wav").exists, job)
+        wait_until((run / "trials/00004").exists, job)
         cluster = descendants(job)
         job.kill()
         wait_until(lambda: not any(map(is_alive, cluster)), seconds=20)
-    kept = {path: path.read_bytes() for path in run.glob("trials/*/trial.json")}
-    assert len(cluster) > 3 and len(kept) < 10
+    before = Records(run).read_all()
+    assert len(cluster) > 3 and 3 <= sum(trial.has_ended for trial in before.values()) < 30
 
-    report = cli("sweep", spec, "--run-dir", run, "trials=12", "--json").json
-    assert all(path.read_bytes() == content for path, content in kept.items())
-    assert (report["trials"], report["failed"]) == (12, 6)
-    assert [row["status"] for row in table(run)] == ["finished", "failed"] * 6 and "missing" in table(run)[1][
-        "error"
-    ]
-    assert len({row["strength"] for row in table(run)}) == 12
-    assert "already finished" in cli("sweep", spec, "--run-dir", run, "trials=12").err
-    assert cli("sweep", spec, "--run-dir", run, "trials=12", "base.seed=1").is_refusal("base.seed: 0 -> 1")
+    report = cli("sweep", spec, "--run-dir", run, "trials=32", "--json").json
+    after = Records(run).read_all()
+    assert all(after[n] == t if t.has_ended else after[n].settings == t.settings for n, t in before.items())
+    assert (report["trials"], report["failed"]) == (32, 0) and len(
+        {row["strength"] for row in table(run)}
+    ) == 32
+    assert [row["step"] for row in RunFolder(run).metrics.rows()] == list(range(1, 33))
+    assert "already finished" in cli("sweep", spec, "--run-dir", run, "trials=32").err
+    assert cli("sweep", spec, "--run-dir", run, "trials=32", "base.seed=1").is_refusal("base.seed: 0 -> 1")
+    (other := tmp_path / "other.yaml").write_text(f"task: texture\nsources: [{pair[0]}]")
+    assert cli("sweep", other, "--run-dir", run).is_refusal("a sweep of transfer")
 
 
-def test_when_every_worker_dies_the_sweep_fails_with_the_cause(pair, tmp_path, monkeypatch):
+def test_when_all_trials_fail_the_commonest_cause_is_given(pair, tmp_path, monkeypatch):
     (tmp_path / "deadly.py").write_text(
-        "import os, timbreworks\n"
+        "import os, torch, timbreworks\n"
         "class Deadly(timbreworks.Extractor):\n"
         "    def forward(self, sound, layers):\n"
-        "        os.kill(os.getpid(), 9)\n"
+        "        if sound.shape[0] == 513:\n"
+        "            os.kill(os.getpid(), 9)\n"
+        "        return torch.empty(2**50)\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    with pytest.raises(TimbreworksError, match=r"All 1 trials failed.*worker died") as raised:
-        sweep(
-            write_spec(tmp_path, *pair, trials=1, base={"extractor.name": "deadly:Deadly"}), tmp_path / "run"
-        )
-    assert raised.value.exit_code == 1
+    space, base = {"representation.n_fft": {"grid": [512, 2048]}}, {"extractor.name": "deadly:Deadly"}
+    with pytest.raises(TimbreworksError, match=r"All 3 trials failed, 2 of them.*out of memory") as raised:
+        sweep(write_spec(tmp_path, *pair, space=space, base=base, retries=1), tmp_path / "run")
+    died = table(tmp_path / "run")[0]
+    assert raised.value.exit_code == 1 and died["attempts"] == "2" and "worker died" in died["error"]
+
+
+def test_a_texture_sweep_shows_a_live_table_and_keeps_to_its_time(pair, tmp_path):
+    spec = {"task": "texture", "preset": "tiny", "sources": [str(pair[1])], "seconds": 2, "trials": 10_000}
+    (tmp_path / "sweep.yaml").write_text(yaml.safe_dump(spec | {"max_minutes": 0.3, "concurrency": 1}))
+    screen, terminal = pty.openpty()
+    shown, environment = b"", os.environ | {"TERM": "xterm", "COLUMNS": "120"}
+    with started(
+        "sweep", "sweep.yaml", "--run-dir", "run", stderr=terminal, cwd=tmp_path, env=environment
+    ) as job:
+        os.close(terminal)
+        with suppress(OSError):  # how a terminal tells of its end
+            while part := os.read(screen, 4096):
+                shown += part
+        printed = job.communicate()[0]
+    assert job.returncode == 0 and "Time ran out" in printed and (tmp_path / "run/best.wav").exists()
+    assert re.search(rb"of 10000 trials have ended.*novelty.*start=shuffled", shown, re.DOTALL)
+
+
+def test_training_trials_are_pruned_and_continue_from_their_checkpoints(cli, dataset, tmp_path):
+    spec = {
+        "task": "classifier",
+        "preset": "tiny",
+        "data": str(dataset),
+        "concurrency": 1,
+        "scheduler": "asha",
+    }
+    spec["base"] = {"trainer": {"max_steps": 90, "validate_every": 10, "checkpoint_every": 5}}
+    spec["space"] = {"optim.lr": {"grid": [0.005, 0.01, 0.003, 1e-6]}}
+    (tmp_path / "sweep.yaml").write_text(yaml.safe_dump(spec))
+    command, run = ("sweep", tmp_path / "sweep.yaml", "--run-dir", tmp_path / "run"), tmp_path / "run"
+    with started(*command) as job:
+        wait_until((run / "trials/00001/run/checkpoints/step-000000015.ckpt").exists, job)
+        cluster = descendants(job)
+        job.kill()
+        wait_until(lambda: not any(map(is_alive, cluster)), seconds=20)
+    first = RunFolder(run / "trials/00001/run")
+    opening = next(first.metrics.rows())
+
+    report = cli(*command, "--json").json
+    assert [row["status"] for row in table(run)] == ["finished"] * 3 + ["pruned"]
+    assert next(first.metrics.rows()) == opening  # with its timing, so that step was not taken again
+    assert len(untimed(RunFolder(run / "trials/00004/run"))) == 10
+    assert timbreworks.load(run).classes and report["best"]["val_accuracy"] > 0.5
+    alone = RunFolder(tmp_path / "alone")
+    cli("train", "classifier", "--data", dataset, "--run-dir", alone.path, "--config", first.config_file)
+    assert untimed(alone) == untimed(first)
+
+
+def test_a_trial_on_two_devices_trains_through_ray_train(cli, corpus, tmp_path):
+    base = {"trainer": {"max_steps": 12, "validate_every": 4, "devices": 2, "accelerator": "cpu"}}
+    spec = {"task": "timbre", "preset": "tiny", "data": str(corpus / "reed"), "base": base}
+    report = sweep(
+        spec | {"space": {"optim.lr": {"grid": [0.005, 1e30]}}, "scheduler": "asha"}, tmp_path / "run"
+    )
+    assert "Lower optim.lr" in report["grid"][1]["error"]
+    trial, alone = RunFolder(tmp_path / "run/trials/00001/run"), RunFolder(tmp_path / "alone")
+    assert trial.record()["world_size"] == 2 and len(Records(tmp_path / "run").read(1).rung_scores) == 2
+    folders = ("--data", corpus / "reed", "--run-dir", alone.path)
+    cli("train", "timbre", *folders, "--config", tmp_path / "run/best.yaml", "trainer.devices=1")
+    assert_same_to_rounding(trial, alone)
+
+
+def test_a_study_trains_its_classifier_first(cli, pair, dataset, tmp_path):
+    words = ["base.extractor.filters=8", "base.optim.steps=2", "base.phase.iterations=1", "concurrency=1"]
+    words += ["classifier.trainer.max_steps=2", "classifier.model.seconds=1", "--data", dataset]
+    done = cli("sweep", "--study", "trained-weights", *pair, "--run-dir", tmp_path / "run", *words)
+    assert done.code == 0 and len(re.findall(r"(content|noise) +(True|False)", done.out)) == 4, done.err
+    assert len({row["style_score"] for row in table(tmp_path / "run")}) == 4 and "grid.png" in done.out

@@ -16,7 +16,7 @@ _LEVEL_STFT = Stft(512, 160)
 _PITCH_STFT = Stft(2048, 512)  # long enough to tell semitones apart from about 130 Hz
 _BANDS = 40
 _FLOOR = 1e-6  # 60 dB under the clip's mean power, so that dither and digital silence read alike
-_SAME_SOUND = 1e-2  # a distance this small is rounding
+SAME_SOUND = 1e-2  # a distance this small is rounding
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,13 @@ class Judge:
 
     def __init__(self, content: Clip, styles: Sequence[Clip], weights: Sequence[float] | None = None) -> None:
         self._levels, self._chroma = _analyse(content)
-        self._style = Gaussian.of([log_mel(_unit_wave(style)) for style in styles], weights)
+        self._style = Gaussian.of([log_mel(unit_wave(style)) for style in styles], weights)
         self._content_distance = Gaussian.of([self._levels]).distance(self._style)
 
     def __call__(self, result: Clip) -> Scores:
         levels, chroma = _analyse(result)
         distance = Gaussian.of([levels]).distance(self._style)
-        style = 1 - distance / self._content_distance if self._content_distance > _SAME_SOUND else 0.0
+        style = 1 - distance / self._content_distance if self._content_distance > SAME_SOUND else 0.0
         # Content past the end of a short result has not survived.
         covered = min(1.0, levels.shape[1] / self._levels.shape[1])
         rhythm = covered * _rhythm(self._levels, levels)
@@ -89,12 +89,12 @@ def bands_below(hertz: float) -> int:
     return int((peaks * (LEVEL_RATE / _LEVEL_STFT.n_fft) < hertz).sum())
 
 
-def _unit_wave(clip: Clip) -> torch.Tensor:
+def unit_wave(clip: Clip) -> torch.Tensor:
     return torch.from_numpy(at_rate_and_rms(clip, LEVEL_RATE, 1.0))
 
 
 def _analyse(clip: Clip) -> tuple[torch.Tensor, torch.Tensor]:
-    wave = _unit_wave(clip)
+    wave = unit_wave(clip)
     filters = chroma_filters(LEVEL_RATE, _PITCH_STFT.n_fft)
     return log_mel(wave), torch.cat([filters @ m.square() for m in _PITCH_STFT.magnitude_blocks(wave)], 1)
 

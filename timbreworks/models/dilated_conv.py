@@ -18,18 +18,26 @@ class DilatedConv(nn.Conv1d):
         self._causal, self._before = causal, dilation * (kernel - 1) // (1 if causal else 2)
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        is_plain_cpu = input.is_cpu and not torch.is_autocast_enabled("cpu")
-        if is_plain_cpu and self.in_channels >= _WIDE:
-            shifts = [tap * self.dilation[0] - self._before for tap in range(self.kernel_size[0])]
-            return _ShiftedProducts.apply(input, self.weight.permute(2, 0, 1).contiguous(), self.bias, shifts)
-        return self.by_convolution(input)
+        return self.beside(input)[0]
 
-    def by_convolution(self, input: torch.Tensor) -> torch.Tensor:
-        padding = 0 if self._causal else self._before
-        input = F.pad(input, (0, 0, self._before, 0)) if self._causal else input
-        image, weight = input[:, None].permute(0, 3, 1, 2), self.weight[:, :, None]
-        result = F.conv2d(image, weight, self.bias, 1, (0, padding), (1, self.dilation[0]))
-        return result.permute(0, 2, 3, 1).squeeze(1)
+    def beside(self, input: torch.Tensor, *twins: "DilatedConv") -> list[torch.Tensor]:
+        """Its own output, and those of others of its shape. They share one padded copy of the input."""
+        if not input.is_cpu or torch.is_autocast_enabled("cpu") or self.in_channels < _WIDE:
+            return self.by_convolution(input, *twins)
+        shifts = [tap * self.dilation[0] - self._before for tap in range(self.kernel_size[0])]
+        return [
+            _ShiftedProducts.apply(input, conv.weight.permute(2, 0, 1).contiguous(), conv.bias, shifts)
+            for conv in (self, *twins)
+        ]
+
+    def by_convolution(self, input: torch.Tensor, *twins: "DilatedConv") -> list[torch.Tensor]:
+        input, padding = (F.pad(input, (0, 0, self._before, 0)), 0) if self._causal else (input, self._before)
+        image = input[:, None].permute(0, 3, 1, 2)
+        results = (
+            F.conv2d(image, conv.weight[:, :, None], conv.bias, 1, (0, padding), (1, self.dilation[0]))
+            for conv in (self, *twins)
+        )
+        return [result.permute(0, 2, 3, 1).squeeze(1) for result in results]
 
 
 class _ShiftedProducts(torch.autograd.Function):

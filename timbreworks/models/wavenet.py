@@ -96,11 +96,9 @@ class DecoderLayer(nn.Module):
         self.skip = nn.Linear(width, width)
 
     def forward(self, hidden: torch.Tensor, conditioning: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        signal, gate = self.signal.beside(hidden, self.gate)
         for_signal, for_gate = conditioning.chunk(2, dim=2)
-        gated = (
-            _conditioned(self.signal(hidden), for_signal).tanh()
-            * _conditioned(self.gate(hidden), for_gate).sigmoid()
-        )
+        gated = _conditioned(signal, for_signal).tanh() * _conditioned(gate, for_gate).sigmoid()
         return hidden + self.residual(gated), self.skip(gated)
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
@@ -41,12 +41,15 @@ class RunFolder:
     def update(self, **fields: Any) -> None:
         write_json(self.record_file, self.record() | fields | {"updated": _now()})
 
-    def check_settings(self, kind: str, config: Any) -> None:
-        """Refuse a folder that holds anything but this very run, or a shorter form of it."""
+    def check_settings(self, kind: str, config: Any, read: Callable[[Path], Any] | None = None) -> None:
+        """Refuse a folder that holds anything but this very run, or a shorter form of it.
+
+        `read` is for settings that take more than their schema to resolve.
+        """
         check_ours_or_empty(self.path, self.record_file.name)
         if not self.record_file.exists() or self.record(kind)["status"] == "new":
             return
-        stored = Schema(type(config)).resolve(config_file=self.config_file)
+        stored = (read or Schema(type(config)).combine)(self.config_file)
         if changes := changed_settings(stored, config):
             raise InputError(
                 f"{self.path} holds a run with other settings:\n  " + "\n  ".join(changes) + "\n"
@@ -61,11 +64,11 @@ class RunFolder:
             )
 
     @contextmanager
-    def claimed(self, kind: str, config: Any) -> Iterator[None]:
+    def claimed(self, kind: str, config: Any, read: Callable[[Path], Any] | None = None) -> Iterator[None]:
         """Hold the lock. Until `running` is entered a new run has no settings, so a refusal binds nobody."""
-        self.check_settings(kind, config)
+        self.check_settings(kind, config, read)
         with sole_writer(self.path):
-            self.check_settings(kind, config)
+            self.check_settings(kind, config, read)
             if not self.record_file.exists():
                 record = {"format_version": FORMAT_VERSION, "kind": kind, "status": "new", "created": _now()}
                 write_json(self.record_file, record)

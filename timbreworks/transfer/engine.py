@@ -1,6 +1,6 @@
 """The engine: it puts a representation, an extractor, a start and a phase together for one job."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 
@@ -10,9 +10,11 @@ from timbreworks.audio.phase import griffin_lim
 from timbreworks.audio.read import check_duration
 from timbreworks.errors import InputError
 from timbreworks.hardware import choose_device, seeded
+from timbreworks.memo import Memo
 from timbreworks.transfer import stretches
 from timbreworks.transfer.config import TextureConfig, TransferConfig
 from timbreworks.transfer.extractors import extractor_class
+from timbreworks.transfer.extractors.base import Extractor
 from timbreworks.transfer.loss import Content, Listener, Style
 from timbreworks.transfer.matching import FrameMatcher
 from timbreworks.transfer.phase_starts import content_phase, random_phase, spsi_phase
@@ -22,6 +24,10 @@ from timbreworks.transfer.synthesis import Optimised, Stretch, optimise_stretche
 
 _NOISE_RMS = 0.3 * WORKING_RMS
 _START_PHASE_ITERATIONS = 16
+_PREVIEW_PHASE_ITERATIONS = 8
+
+# Called after each step with the share of the work done, and a way to hear the result so far.
+Watch = Callable[[float, Callable[[], Clip]], None]
 
 
 class Engine:
@@ -31,9 +37,15 @@ class Engine:
     """
 
     def __init__(
-        self, config: TextureConfig, styles: Sequence[Clip], seconds: float, content: Clip | None = None
+        self,
+        config: TextureConfig,
+        styles: Sequence[Clip],
+        seconds: float,
+        content: Clip | None = None,
+        memo: Memo | None = None,
     ) -> None:
-        self._config, self._device = config, choose_device(config.device)
+        """Engines that share a `memo` build the extractor, and analyse the same clips, only once."""
+        self._config, self._device, self._memo = config, choose_device(config.device), memo or Memo()
         self._styles, self._shares = _blend(styles, config.loss.blend)
         kind = extractor_class(config.extractor.name)
         self._representation = Representation(kind.representation(config.extractor, config.representation))
@@ -43,8 +55,7 @@ class Engine:
         self._longest = max(2, self._frames_in(config.stretch.seconds))
         length = stretches.stretch_length(self._frames, self._longest, self._overlap(self._longest))
 
-        with seeded(config.seed):
-            extractor = kind(config.extractor, self._representation.heard.rows, length)
+        extractor = self._extractor(kind, length)
         self._random = torch.Generator().manual_seed(config.seed + 1)
         length = extractor.fixed_frames or length
         self._spans = stretches.spans(self._frames, length, self._overlap(length))
@@ -62,19 +73,26 @@ class Engine:
                 raise InputError(f"{name} is {value:g}, and this extractor needs {least:.3g}. Raise it.")
         self._listener = Listener(
             self._representation.to(self._device),
-            extractor.to(self._device).eval().requires_grad_(False),
+            extractor,
             config.loss.style_layers,
             getattr(config.loss, "content_layers", None),
         )
 
-    def transfer(self, content: Clip, config: TransferConfig) -> tuple[Clip, Optimised]:
-        wave, level = self._representation.wave(content), None
+    def transfer(
+        self, content: Clip, config: TransferConfig, watch: Watch | None = None
+    ) -> tuple[Clip, Optimised]:
+        wave, level = self._wave(content), None
         if len(self._spans) > 1:
             level = stretches.slow_level(wave, self._stft.hop_samples, min(self._longest, self._frames))
             wave = stretches.levelled(wave, level)
         wave, styles = wave.to(self._device), self._style_waves()
-        matched = config.start == "matched"
-        matcher = FrameMatcher(self._stft, self._rate, wave, styles, self._shares) if matched else None
+        matcher = None
+        if config.start == "matched":
+            matcher = self._memo.get(
+                ("matcher", content, *self._styles),
+                (self._stft, self._rate, self._shares, self._spans, self._longest, self._device),
+                lambda: FrameMatcher(self._stft, self._rate, wave, styles, self._shares),
+            )
 
         def stretch(first: int, last: int) -> tuple[torch.Tensor, Content]:
             state = self._representation.encode(wave, first, last)
@@ -85,12 +103,9 @@ class Engine:
             # The start has the content's timing and pitch without its timbre, so it is the better anchor.
             return start, Content(state, start, config.content_weight)
 
-        clip, optimised = self._synthesise(styles, stretch, wave)
-        if level is not None:
-            clip.samples[: len(level)] *= level.numpy()[: self._samples]
-        return clip, optimised
+        return self._synthesise(styles, stretch, watch, wave, level)
 
-    def texture(self) -> tuple[Clip, Optimised]:
+    def texture(self, watch: Watch | None = None) -> tuple[Clip, Optimised]:
         sources = self._style_waves()
 
         def stretch(first: int, last: int) -> tuple[torch.Tensor, None]:
@@ -100,26 +115,67 @@ class Engine:
             wave = shuffled(sources, self._shares, samples, self._rate, self._random)
             return self._representation.encode(wave, 0, last - first), None
 
-        return self._synthesise(sources, stretch, None)
+        return self._synthesise(sources, stretch, watch)
+
+    def _extractor(self, kind: type[Extractor], frames: int) -> Extractor:
+        config, rows = self._config, self._representation.heard.rows
+
+        def build() -> tuple[Extractor, int]:
+            with seeded(config.seed):
+                extractor = kind(config.extractor, rows, frames)
+            return extractor.to(self._device).eval().requires_grad_(False), frames
+
+        self._extractor_key: tuple[object, ...] = (config.extractor, config.seed, rows, self._device)
+        extractor, built_for = self._memo.get("extractor", self._extractor_key, build)
+        if extractor.fixed_frames and built_for != frames:
+            return self._memo.get(("extractor", *self._styles), (*self._extractor_key, frames), build)[0]
+        return extractor
 
     def _synthesise(
-        self, styles: Sequence[torch.Tensor], stretch: Stretch, content: torch.Tensor | None
+        self,
+        styles: Sequence[torch.Tensor],
+        stretch: Stretch,
+        watch: Watch | None,
+        content: torch.Tensor | None = None,
+        level: torch.Tensor | None = None,
     ) -> tuple[Clip, Optimised]:
-        style = Style(self._listener, styles, self._shares, self._longest)
-        optimised = optimise_stretches(
-            self._config, self._listener, style, self._spans, self._frames, stretch
+        listener, iterations = self._listener, self._config.phase.iterations
+        heard_by = (*self._extractor_key, listener.extractor.fixed_frames, self._representation.config)
+        style = self._memo.get(
+            ("style", *self._styles),
+            (heard_by, listener.style_layers, self._shares, self._longest),
+            lambda: Style(listener, styles, self._shares, self._longest),
         )
-        canvas, phase = optimised.canvas, self._config.phase
+
+        def sounded(canvas: torch.Tensor, random: torch.Generator, iterations: int) -> Clip:
+            wave = self._wave_of(canvas, content, random, iterations).to("cpu", copy=True)
+            if level is not None:
+                wave[: len(level)] *= level[: len(wave)]
+            return Clip(wave.numpy(), self._rate)
+
+        def after_step(share: float, canvas: Callable[[], torch.Tensor]) -> None:
+            if watch:  # with a generator of its own, so that listening in does not change the result
+                quickly = min(iterations, _PREVIEW_PHASE_ITERATIONS)
+                watch(share, lambda: sounded(canvas(), self._random.clone_state(), quickly))
+
+        optimised = optimise_stretches(
+            self._config, listener, style, self._spans, self._frames, stretch, after_step
+        )
+        return sounded(optimised.canvas, self._random, iterations), optimised
+
+    def _wave_of(
+        self, canvas: torch.Tensor, content: torch.Tensor | None, random: torch.Generator, iterations: int
+    ) -> torch.Tensor:
         if self._representation.is_waveform:
-            return Clip(canvas[0, : self._samples].cpu().numpy(), self._rate), optimised
-        if phase.start == "spsi":
+            return canvas[0, : self._samples]
+        if self._config.phase.start == "spsi":
             start = spsi_phase(self._stft, canvas)
-        elif phase.start == "content" and content is not None:
-            start = content_phase(self._stft, content, self._random)
+        elif self._config.phase.start == "content" and content is not None:
+            start = content_phase(self._stft, content, random)
         else:
-            start = random_phase(self._stft, self._random, self._device)
-        wave = griffin_lim(canvas, self._stft, self._samples, start, phase.iterations)
-        return Clip(wave.cpu().numpy(), self._rate), optimised
+            start = random_phase(self._stft, random, self._device)
+        samples = min(self._samples, canvas.shape[1] * self._stft.hop_samples - 1)
+        return griffin_lim(canvas, self._stft, samples, start, iterations)
 
     def _state_of(self, magnitudes: torch.Tensor, content: torch.Tensor, first: int) -> torch.Tensor:
         if not self._representation.is_waveform:
@@ -136,7 +192,10 @@ class Engine:
         return self._representation.encode(_NOISE_RMS * noise.to(self._device), 0, frames)
 
     def _style_waves(self) -> list[torch.Tensor]:
-        return [self._representation.wave(style).to(self._device) for style in self._styles]
+        return [self._wave(style).to(self._device) for style in self._styles]
+
+    def _wave(self, clip: Clip) -> torch.Tensor:
+        return self._memo.get(("wave", clip), self._rate, lambda: self._representation.wave(clip))
 
     def _frames_in(self, seconds: float) -> int:
         return round(seconds * self._rate / self._stft.hop_samples)

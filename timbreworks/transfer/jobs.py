@@ -12,11 +12,12 @@ from timbreworks.audio.read import AudioSource, is_silent, read_clip, read_clips
 from timbreworks.audio.write import check_audio_output
 from timbreworks.errors import InputError, TimbreworksError, unknown_name
 from timbreworks.hardware import torch_threads
+from timbreworks.memo import Memo
 from timbreworks.metrics.scores import MIN_SECONDS, Judge, Scores
 from timbreworks.plots import check_picture_output, draw_spectrograms
 from timbreworks.progress import log
 from timbreworks.transfer.config import TextureConfig, TransferConfig
-from timbreworks.transfer.engine import Engine
+from timbreworks.transfer.engine import Engine, Watch
 from timbreworks.transfer.hybrids import METHODS, HybridConfig, hybrid_of
 from timbreworks.transfer.synthesis import Optimised
 
@@ -37,17 +38,19 @@ def run_transfer(
     output: Path | None = None,
     plot: Path | None = None,
     sample_rate: int | None = None,
+    memo: Memo | None = None,
+    watch: Watch | None = None,
 ) -> Result:
     _check_outputs(output, plot, [content, *styles])
     content_clip = read_clip(content, sample_rate, name="The content", max_seconds=config.max_seconds)
     style_clips = read_clips(styles, sample_rate, "style", config.max_seconds)
     delivery = Delivery.like([content_clip], output, config.output_rate)
     with torch_threads(config.threads):
-        raw, optimised = Engine(config, style_clips, content_clip.seconds, content_clip).transfer(
-            content_clip, config
-        )
+        engine = Engine(config, style_clips, content_clip.seconds, content_clip, memo)
+        raw, optimised = engine.transfer(content_clip, config, watch)
         clip = _finish(raw, optimised, delivery)
-        scores = Judge(content_clip, style_clips, config.loss.blend)(_as_written(clip, output))
+        judge = judge_of(content_clip, style_clips, config.loss.blend, memo or Memo())
+        scores = judge(_as_written(clip, output))
     if plot:
         panels = [("Content", content_clip), *(("Style", style) for style in style_clips), ("Result", clip)]
         draw_spectrograms(plot, panels, optimised.losses)
@@ -61,6 +64,8 @@ def run_texture(
     output: Path | None = None,
     plot: Path | None = None,
     sample_rate: int | None = None,
+    memo: Memo | None = None,
+    watch: Watch | None = None,
 ) -> Result:
     if not 0 < seconds <= config.max_seconds:
         raise InputError(
@@ -69,9 +74,9 @@ def run_texture(
     _check_outputs(output, plot, sources)
     clips = read_clips(sources, sample_rate, "source", config.max_seconds)
     with torch_threads(config.threads):
-        engine = Engine(config, clips, seconds)
+        engine = Engine(config, clips, seconds, memo=memo)
         delivery = Delivery.like(clips, output, config.output_rate, seconds, config.loss.blend)
-        raw, optimised = engine.texture()
+        raw, optimised = engine.texture(watch)
     clip = _finish(raw, optimised, delivery)
     if plot:
         draw_spectrograms(
@@ -103,6 +108,10 @@ def run_hybrid(
         draw_spectrograms(plot, [("Content", content_clip), ("Style", style_clip), ("Result", clip)])
     scores = Judge(content_clip, [style_clip])(_as_written(clip, output))
     return Result(clip.samples, clip.sample_rate, scores, [], False)
+
+
+def judge_of(content: Clip, styles: Sequence[Clip], blend: Sequence[float] | None, memo: Memo) -> Judge:
+    return memo.get(("judge", content, *styles), blend, lambda: Judge(content, styles, blend))
 
 
 def _as_written(clip: Clip, output: Path | None) -> Clip:

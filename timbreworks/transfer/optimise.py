@@ -52,7 +52,13 @@ class _Closure:
         return self._last[1]
 
 
-def minimise(objective: Objective, start: torch.Tensor, config: OptimConfig, progress: Progress) -> Minimum:
+def minimise(
+    objective: Objective,
+    start: torch.Tensor,
+    config: OptimConfig,
+    progress: Progress,
+    after_step: Callable[[int, torch.Tensor], None] = lambda steps, best: None,
+) -> Minimum:
     if config.steps == 0:
         return Minimum(start, [], diverged=False)
     variable = start.clone(memory_format=torch.contiguous_format).requires_grad_()
@@ -64,6 +70,7 @@ def minimise(objective: Objective, start: torch.Tensor, config: OptimConfig, pro
             optimiser.step(closure)
             losses.append(closure())
             progress.advance(note=f"loss {losses[-1]:.4g}")
+            after_step(len(losses) - 1, closure.best)
         diverged = losses[-1] > losses[0]
     except (_NotFinite, OverflowError):
         diverged = True

@@ -24,8 +24,15 @@ class Optimised:
 
 
 def optimise_stretches(
-    config: TextureConfig, listener: Listener, style: Style, spans: list[Span], frames: int, stretch: Stretch
+    config: TextureConfig,
+    listener: Listener,
+    style: Style,
+    spans: list[Span],
+    frames: int,
+    stretch: Stretch,
+    after_step: Callable[[float, Callable[[], torch.Tensor]], None],
 ) -> Optimised:
+    """`after_step` is given the share of the steps that are done, and a way to get the canvas so far."""
     representation = listener.representation
     per_frame, end = representation.columns_per_frame, spans[-1][1]
     envelope = F.pad(style.time_envelope(frames), (0, end - frames))
@@ -34,17 +41,26 @@ def optimise_stretches(
     )
     # Magnitudes cannot be negative. Where the soft bound is in use, that is its job.
     rectify = not representation.is_waveform and not config.loss.bound_weight
-    losses, diverged, state, done = [], False, canvas[:, :0], 0
+    losses: list[list[float]] = []
+    diverged, state, done = False, canvas[:, :0], 0
+
+    def paint(state: torch.Tensor) -> torch.Tensor:
+        canvas[:, first * per_frame : last * per_frame] = (
+            state if representation.is_waveform else representation.moved.to_magnitude(state)
+        )
+        return canvas[:, : min(last, frames) * per_frame]
+
+    def stepped(steps: int, best: torch.Tensor) -> None:
+        after_step((len(losses) + steps / config.optim.steps) / len(spans), lambda: paint(join.state(best)))
+
     with Progress("Optimising", config.optim.steps * len(spans)) as progress:
         for first, last in spans:
             start, content = stretch(first, last)
             loss = Loss(config.loss, listener, style, envelope[first:last], content)
             join = _Join(state[:, state.shape[1] - (done - first) * per_frame :], loss, rectify)
-            minimum = minimise(join.loss, start, config.optim, progress)
+            minimum = minimise(join.loss, start, config.optim, progress, stepped)
             state, done = join.state(minimum.state), last
-            canvas[:, first * per_frame : last * per_frame] = (
-                state if representation.is_waveform else representation.moved.to_magnitude(state)
-            )
+            paint(state)
             losses.append(minimum.losses)
             diverged |= minimum.diverged
     return Optimised(canvas[:, : frames * per_frame], losses, diverged)

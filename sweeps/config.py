@@ -1,0 +1,51 @@
+"""The settings that every sweep has. Each task adds its inputs, and `base`. docs/sweeps.md explains them."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+from timbreworks.errors import InputError
+from timbreworks.settings import setting
+
+MOST_TRIALS = 10_000
+
+
+@dataclass
+class AshaConfig:
+    rungs: int = setting(2, at_least=1, at_most=8)
+    reduction: int = setting(3, at_least=2, at_most=16)
+
+
+@dataclass
+class ResourcesConfig:
+    cpus: float | None = setting(None, role="placement", at_least=0.01, at_most=1024)
+    gpus: float | None = setting(None, role="placement", at_least=0, at_most=1)
+
+    def check(self) -> None:
+        if self.cpus and self.cpus > 1 and not self.cpus.is_integer():
+            raise InputError(f"resources.cpus is {self.cpus:g}. Above 1, Ray takes whole numbers only.")
+
+
+@dataclass
+class SweepConfig:
+    task: Literal["transfer", "texture", "classifier", "timbre", "translator"] = "transfer"
+    preset: str | None = None
+    space: dict[str, Any] | None = None
+    search: Literal["optuna", "random", "grid"] = "optuna"
+    scheduler: Literal["asha", "none"] = "asha"
+    asha: AshaConfig = field(default_factory=AshaConfig)
+    objective: str | None = None
+    trials: int = setting(16, role="grows", at_least=1, at_most=MOST_TRIALS)
+    seed: int = setting(0, at_least=0, below=2**31)
+    max_minutes: float | None = setting(None, role="placement", above=0)
+    concurrency: int | None = setting(None, role="placement", at_least=1, at_most=1024)
+    resources: ResourcesConfig = field(default_factory=ResourcesConfig)
+    retries: int = setting(2, role="placement", at_least=0, at_most=100)
+
+    if TYPE_CHECKING:
+        base: Any = None
+
+    @property
+    def rung_shares(self) -> list[float]:
+        """The shares of a trial's work after which ASHA may stop it."""
+        rungs = self.asha.rungs if self.scheduler == "asha" else 0
+        return [self.asha.reduction ** (rung - rungs) for rung in range(rungs)]

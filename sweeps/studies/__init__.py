@@ -1,0 +1,111 @@
+"""The papers' experiments: each is a bundled spec, which the user's audio completes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sweeps.config import SweepConfig
+from sweeps.running import KIND, check_folder, checked, sweep_with
+from sweeps.spec import Layer, resolve_spec
+from timbreworks.errors import InputError, unknown_name
+from timbreworks.runs.folder import RunFolder
+from timbreworks.settings import read_yaml
+
+STUDIES = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
+_CLASSIFIER = {"trainer.max_steps": 400, "trainer.validate_every": 400}
+_PUBLISHED = {"vgg19": "model.safetensors", "soundnet": "sound8.pth"}
+
+
+@dataclass(frozen=True)
+class Study:
+    config: SweepConfig
+    # The data and settings of a classifier that is to be trained first, in the sweep's folder.
+    classifier: tuple[str, Any] | None = None
+
+    def run(self, run: RunFolder, address: str | None) -> dict[str, Any]:
+        if self.classifier:
+            self._train_classifier(run, address, *self.classifier)
+        return sweep_with(self.config, run, address)
+
+    def _train_classifier(self, run: RunFolder, address: str | None, data: str, settings: Any) -> None:
+        from cluster.training import train_with
+        from datamodules.preparation import check_source
+
+        check_source(data)
+        extractor = self.config.base.extractor
+        check_folder(self.config, run)
+        trained, extractor.weights = extractor.weights, None
+        checked(self.config, address)  # with random weights, so that no mistake waits for the training
+        extractor.weights = trained
+        with run.claimed(KIND, self.config, resolve_spec):
+            train_with("classifier", settings, data, RunFolder(trained))
+
+
+def resolve_study(
+    name: str,
+    files: Sequence[str],
+    data: str | None,
+    run_dir: Path,
+    layers: Sequence[Layer],
+    words: Mapping[str, Any],
+) -> Study:
+    if name not in STUDIES:
+        raise unknown_name("--study", name, STUDIES)
+    spec, words = read_yaml(STUDIES[name]), dict(words)
+    inputs = _inputs(name, spec["task"], files, data)
+    if name == "extractors":
+        spec["space"] |= _published_weights(words)
+    if name != "trained-weights":
+        if data and "data" not in inputs:
+            raise InputError(f"The study {name} trains nothing. Leave --data out.")
+        return Study(resolve_spec(spec, inputs, *layers, words))
+
+    from lightning_modules.classifier.task import CLASSIFIER
+
+    training = {key.partition(".")[2]: words.pop(key) for key in list(words) if key.startswith("classifier.")}
+    config = resolve_spec(spec, inputs, *layers, words)
+    extractor = config.base.extractor
+    if bool(extractor.weights) == bool(data):
+        raise InputError(
+            f"The study {name} needs one classifier. Give --data with labelled audio to train it on, or else "
+            "base.extractor.weights=RUN."
+        )
+    if not data:
+        return Study(config)
+    extractor.weights = str(run_dir.absolute() / "classifier")
+    network = {
+        "channels": extractor.filters,
+        "kernel": extractor.kernel,
+        "orientation": extractor.orientation,
+    }
+    beneath = CLASSIFIER.presets["paper"], _CLASSIFIER, {"model.network": network}
+    return Study(config, (data, CLASSIFIER.combine(*beneath, training)))
+
+
+def _inputs(name: str, task: str, files: Sequence[str], data: str | None) -> dict[str, Any]:
+    if task == "transfer" and len(files) == 2:
+        return {"pairs": [{"content": files[0], "style": files[1]}]}
+    if task == "texture" and files:
+        return {"sources": list(files)}
+    if task not in ("transfer", "texture") and len(files) + bool(data) == 1:
+        return {"data": data or files[0]}
+    wanted = {"transfer": "a content and a style", "texture": "a source"}.get(task, "--data")
+    raise InputError(f"The study {name} takes {wanted}. See --help.")
+
+
+def _published_weights(words: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    """Takes `vgg19=…` and `soundnet=…` out of the words, and gives rules that apply to one network each."""
+    rules: dict[str, list[dict[str, Any]]] = {}
+    for network, file in _PUBLISHED.items():
+        if not (given := words.pop(network, None)):
+            raise InputError(
+                f"The study extractors needs {network}'s weights. Give {network}=FILE with the published "
+                f"{file}, {network}=hub:OWNER/REPOSITORY to download it, or {network}=random to do without."
+            )
+        key, value = ("hub", given[4:]) if given.startswith("hub:") else ("weights", given)
+        key, value = ("random", True) if given == "random" else (key, value)
+        rules.setdefault(f"extractor.{key}", []).append(
+            {"grid": [value], "when": {"extractor.name": network}}
+        )
+    return rules

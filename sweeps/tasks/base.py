@@ -1,0 +1,123 @@
+"""What a sweep asks of the job that it tunes."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+from cluster.shares import Demand, Share
+from sweeps.config import SweepConfig
+from sweeps.objectives import users_objective
+from sweeps.space import Settings, Space
+from timbreworks.errors import InputError
+from timbreworks.runs.folder import RunFolder
+from timbreworks.settings import Schema, flatten
+
+Scores = dict[str, float]  # `score` ranks the trial
+# Called often, with the share of the work done and, where there is one, a way to score the result so far.
+# It raises to end the trial.
+Watch = Callable[[float, Callable[[], Scores] | None], None]
+
+
+@dataclass(frozen=True)
+class Workplace:
+    share: Share
+    dataset: str  # for a task that trains
+    scratch: Path  # shared by all nodes
+
+
+class SweepTask:
+    """One instance serves a process's trials in turn, and keeps what they have in common."""
+
+    config_type: ClassVar[type[SweepConfig]]
+    job: ClassVar[Schema[Any]]
+    columns: ClassVar[tuple[str, ...]]  # the scores beside `score`
+    front: ClassVar[dict[str, int]]  # the two that are traded off, with 1 where more is better and else -1
+    unsearchable: ClassVar[tuple[str, ...]]
+
+    def __init__(self, config: Any) -> None:
+        self.config = config
+        self.space = Space(config.space, flatten(config.base))
+        self._objective = users_objective(config.objective) if config.objective else None
+
+    @classmethod
+    def for_sweeping(cls, preset: dict[str, Any]) -> dict[str, Any]:
+        """A preset's settings, changed where a sweep could not use them."""
+        return preset
+
+    @classmethod
+    def complete(cls, config: Any, folders: Mapping[str, Path]) -> None:
+        """Refuse a spec that lacks its inputs. `folders` says where each key was given."""
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """Try the starting preset, and each listed value and each end of a range."""
+        self.check_trial({}, thorough=True)
+        for rule in self.space.rules:
+            for value in rule.extremes:
+                faults = []
+                for settings in self.space.probes(rule, value):
+                    try:
+                        self.check_trial(settings, thorough=not isinstance(value, int | float))
+                        break
+                    except InputError as error:
+                        faults.append(error)
+                else:
+                    raise InputError(f"space: no trial can run with {rule.key}={value}. {faults[0]}")
+
+    def check_trial(self, settings: Settings, thorough: bool) -> None:
+        self.trial_config(settings)
+
+    def prepare(self, run: RunFolder) -> tuple[str, str]:
+        """In the claimed folder: the fingerprint of the inputs, and the place of the dataset if any."""
+        raise NotImplementedError
+
+    def input_files(self) -> list[str]:
+        """Those that every node must see."""
+        paths = [key for key, field in self.job.fields.items() if field.is_path]
+        named = [flatten(self.config.base)[key] for key in paths]
+        named += [value for rule in self.space.rules if rule.key in paths for value in rule.values]
+        objective = (self.config.objective or "").rpartition(":")[0]
+        return [path for path in [*named, objective.endswith(".py") and objective] if path]
+
+    def demand(self) -> Demand:
+        raise NotImplementedError
+
+    def run(self, settings: Settings, folder: Path, place: Workplace, watch: Watch) -> Scores:
+        """Leaves `config.yaml` in the folder, and any audio as `audio.wav`, `audio-2.wav` and so on."""
+        raise NotImplementedError
+
+    def held_out_fingerprint(self) -> str | None:
+        return None
+
+    def run_held_out(self, settings: Settings, folder: Path, place: Workplace) -> Scores:
+        raise NotImplementedError
+
+    def heard(self, folder: Path) -> dict[str, Path]:
+        """By their roles, the recordings from which a trial's `audio.wav` was made."""
+        raise NotImplementedError
+
+    def trial_config(self, settings: Settings) -> Any:
+        return self.job.combine(flatten(self.config.base), settings)
+
+    def ranked(self, scores: Scores, settings: Settings, **details: Any) -> Scores:
+        """With the user's objective in place of ours, where there is one."""
+        if self._objective is None:
+            return scores
+        return scores | {"score": self._objective(scores | details | {"settings": settings})}
+
+    def _demand(self, device: str, key: str, cpus: float, devices: int = 1) -> Demand:
+        gpus = self.config.resources.gpus
+        if (device == "cpu" and gpus) or (device == "cuda" and gpus == 0):
+            raise InputError(f"base.{key}={device} contradicts resources.gpus={gpus:g}. Leave one out.")
+        gpus = {"cpu": 0, "cuda": gpus or 1}.get(device, gpus)
+        return Demand(self.config.resources.cpus or cpus, gpus, devices, self.config.concurrency)
+
+
+def fingerprint_of(paths: Iterable[str]) -> str:
+    fingerprint = hashlib.sha256()
+    for path in paths:
+        with Path(path).open("rb") as file:
+            fingerprint.update(hashlib.file_digest(file, "sha256").digest())
+    return fingerprint.hexdigest()

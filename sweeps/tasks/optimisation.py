@@ -1,0 +1,115 @@
+"""What sweeps of transfer and of texture share: a trial makes one piece of audio for each case."""
+
+import functools
+import statistics
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from cluster.shares import Demand
+from sweeps.space import Settings
+from sweeps.tasks.base import Scores, SweepTask, Watch, Workplace, fingerprint_of
+from sweeps.trials import audio_name
+from timbreworks.audio.clip import Clip
+from timbreworks.audio.delivery import Delivery
+from timbreworks.audio.read import read_clip
+from timbreworks.errors import InputError, TimbreworksError
+from timbreworks.files import write_text
+from timbreworks.memo import Memo
+from timbreworks.runs.folder import RunFolder
+from timbreworks.settings import to_yaml
+from timbreworks.transfer import engine
+from timbreworks.transfer.jobs import Result
+
+Case = list[str]  # the files from which one result is made
+
+
+class OptimisationTask(SweepTask):
+    unsearchable = ("device", "threads", "max_seconds")
+
+    def __init__(self, config: Any) -> None:
+        super().__init__(config)
+        self.memo = Memo()
+
+    def cases(self, held_out: bool = False) -> list[Case]:
+        raise NotImplementedError
+
+    def build_engine(self, config: Any, clips: list[Clip]) -> engine.Engine:
+        raise NotImplementedError
+
+    def make(self, config: Any, clips: list[Clip], output: Path, watch: engine.Watch) -> Result:
+        raise NotImplementedError
+
+    def judge(self, config: Any, clips: list[Clip], audio: Clip, result: Result | None) -> Scores:
+        """`result` is None while the audio is unfinished."""
+        raise NotImplementedError
+
+    def check_trial(self, settings: Settings, thorough: bool) -> None:
+        config = self.trial_config(settings)
+        config.device = "cpu"  # the GPUs may all be on other nodes
+        cases = self.cases()[:1] if settings else self.cases() + self.cases(held_out=True)
+        for case in cases if thorough else ():
+            self.build_engine(config, self._clips(case))
+
+    def prepare(self, run: RunFolder) -> tuple[str, str]:
+        self.memo = Memo()  # the checks' extractor is of no more use to this process
+        return fingerprint_of(path for case in self.cases() for path in case), ""
+
+    def input_files(self) -> list[str]:
+        return [path for case in self.cases() + self.cases(True) for path in case] + super().input_files()
+
+    def demand(self) -> Demand:
+        threads, cpus = self.config.base.threads, self.config.resources.cpus
+        if threads and cpus and threads > max(cpus, 1):
+            raise InputError(f"base.threads={threads} is more than resources.cpus={cpus:g}. Leave one out.")
+        return self._demand(self.config.base.device, "device", threads or 1)
+
+    def run(self, settings: Settings, folder: Path, place: Workplace, watch: Watch) -> Scores:
+        return self._run_cases(self.cases(), settings, folder, place, watch)
+
+    def held_out_fingerprint(self) -> str | None:
+        return fingerprint_of(paths) if (paths := [p for case in self.cases(True) for p in case]) else None
+
+    def run_held_out(self, settings: Settings, folder: Path, place: Workplace) -> Scores:
+        return self._run_cases(self.cases(held_out=True), settings, folder, place, lambda *_: None)
+
+    def _run_cases(
+        self, cases: Sequence[Case], settings: Settings, folder: Path, place: Workplace, watch: Watch
+    ) -> Scores:
+        config, done = self.trial_config(settings), list[Scores]()
+        # The thread count changes rounding, so it is pinned: best.yaml then gives best.wav to the bit.
+        config.threads = config.threads or place.share.threads
+        write_text(folder / "config.yaml", to_yaml(config))
+
+        def scored(audio: Clip, result: Result | None = None) -> Scores:
+            case = cases[len(done)]
+            scores = self.judge(config, self._clips(case), audio, result)
+            return self.ranked(
+                scores, settings, samples=audio.samples, sample_rate=audio.sample_rate, inputs=case
+            )
+
+        def so_far(audio: Callable[[], Clip]) -> Scores:
+            """Written too, since it is all that a pruned trial leaves to listen to."""
+            raw, output = audio(), folder / audio_name("audio", len(done))
+            delivery = Delivery.like(self._clips(cases[len(done)])[:1], output, None, raw.seconds)
+            return _mean([*done, scored(delivery.finish(raw))])
+
+        def stepped(share: float, audio: Callable[[], Clip]) -> None:
+            watch((len(done) + share) / len(cases), functools.partial(so_far, audio) if share < 1 else None)
+
+        for number, case in enumerate(cases):
+            if done:
+                watch(number / len(cases), lambda: _mean(done))
+            result = self.make(config, self._clips(case), folder / audio_name("audio", number), stepped)
+            if result.diverged:
+                raise TimbreworksError("The optimisation diverged. Lower optim.lr or the loss weights.")
+            done.append(scored(Clip(result.samples, result.sample_rate), result))
+        return _mean(done)
+
+    def _clips(self, case: Case) -> list[Clip]:
+        read = functools.partial(read_clip, max_seconds=self.config.base.max_seconds)
+        return [self.memo.get(("clip", path), None, functools.partial(read, path)) for path in case]
+
+
+def _mean(scores: Sequence[Scores]) -> Scores:
+    return {name: statistics.fmean(one[name] for one in scores) for name in scores[0]}

@@ -1,0 +1,58 @@
+"""Sweeping `texture`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar
+
+from sweeps.config import SweepConfig
+from sweeps.objectives import balance
+from sweeps.tasks.base import Scores
+from sweeps.tasks.optimisation import Case, OptimisationTask
+from timbreworks.audio.clip import Clip
+from timbreworks.errors import InputError
+from timbreworks.metrics.texture_scores import TextureJudge
+from timbreworks.settings import setting
+from timbreworks.transfer.config import TEXTURE, TextureConfig
+from timbreworks.transfer.engine import Engine, Watch
+from timbreworks.transfer.jobs import Result, run_texture
+
+
+@dataclass
+class TextureSweep(SweepConfig):
+    sources: list[str] = setting([], role="placement", path=True)
+    held_out: list[str] = setting([], role="placement", path=True)
+    seconds: float = setting(5.0, above=0)
+    base: TextureConfig = field(default_factory=TextureConfig)
+
+
+class TextureTask(OptimisationTask):
+    config_type = TextureSweep
+    job = TEXTURE
+    columns = ("style_score", "novelty")
+    front: ClassVar = {"style_score": 1, "novelty": 1}
+
+    @classmethod
+    def complete(cls, config: TextureSweep, folders: Mapping[str, Path]) -> None:
+        if not config.sources:
+            raise InputError("sources must list at least one audio file. Add it to the spec.")
+        if config.seconds > config.base.max_seconds:
+            raise InputError(f"seconds is above base.max_seconds={config.base.max_seconds:g}. Lower it.")
+
+    def cases(self, held_out: bool = False) -> list[Case]:
+        sources = self.config.held_out if held_out else self.config.sources
+        return [sources] if sources else []
+
+    def build_engine(self, config: TextureConfig, clips: list[Clip]) -> Engine:
+        return Engine(config, clips, self.config.seconds, memo=self.memo)
+
+    def make(self, config: TextureConfig, clips: list[Clip], output: Path, watch: Watch) -> Result:
+        return run_texture(config, clips, self.config.seconds, output, memo=self.memo, watch=watch)
+
+    def judge(self, config: TextureConfig, clips: list[Clip], audio: Clip, result: Result | None) -> Scores:
+        blend = self.config.base.loss.blend  # not the trial's, which would move the goal with it
+        scores = self.memo.get(("judge", *clips), None, lambda: TextureJudge(clips, blend))(audio)
+        return {"score": balance(scores["style_score"], scores["novelty"]), **scores}
+
+    def heard(self, folder: Path) -> dict[str, Path]:
+        return {f"Source {number}": Path(path) for number, path in enumerate(self.config.sources, 1)}

@@ -1,0 +1,115 @@
+"""Specs, results and real Ray nodes, for the tests of sweeps."""
+
+import csv
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+
+import yaml
+
+from cluster.shares import Share
+from sweeps import worker
+from sweeps.agenda import Agenda
+from sweeps.order import order_for
+from sweeps.results import Results
+from sweeps.running import checked
+from sweeps.trials import Trial
+from tests.processes import descendants, wait_until
+from timbreworks.files import write_text
+from timbreworks.runs.folder import RunFolder
+from timbreworks.settings import to_yaml
+
+
+def table(run):
+    with (run / "trials.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def write_spec(folder, content, style, **more):
+    spec = {"task": "transfer", "preset": "tiny", "pairs": [{"content": str(content), "style": str(style)}]}
+    (folder / "sweep.yaml").write_text(yaml.safe_dump(spec | more))
+    return folder / "sweep.yaml"
+
+
+def without_ray(config, folder, most=100):
+    """Every trial in this process, in turn, with none pruned."""
+    run, (task, _) = RunFolder(folder), checked(config, None)
+    with run.claimed("sweep", config):
+        order = order_for(task, run, task.prepare(run)[1], deadline=None)
+        write_text(run.config_file, to_yaml(config))
+    agenda, jobs = Agenda(order, 1), worker.Worker(order, Share(1, 0))
+    while (job := agenda.next_job()) and job["trial"] <= most:
+        agenda.reported(job["trial"], jobs.run(Trial(**job), lambda news: None))
+    return Results(task, run)
+
+
+def scored(number, score, settings=None, **scores):
+    return Trial(number, settings or {}, "finished", {"score": score, **scores})
+
+
+def finish(agenda, job, score=0.5):
+    agenda.reported(job["trial"], {key: asdict(scored(0, score))[key] for key in ("status", "scores")})
+
+
+class RayNodes:
+    """As `ray start` makes them, but with no look at any address beyond loopback."""
+
+    def __init__(self, home):
+        self._home, self.processes = Path(home), []
+        (self._home / "ray_bootstrap_config.yaml").write_text("{}\n")
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            self._port = probe.getsockname()[1]
+        self.address = f"127.0.0.1:{self._port}"
+        self.variables = {
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": os.urandom(32).hex(),
+            "RAY_health_check_period_ms": "1000",
+            "GLOO_SOCKET_IFNAME": "lo",
+        }
+
+    def start(self, *options, inside=(), **variables):
+        role = ["--address", self.address]
+        if not self.processes:
+            role = ["--head", f"--port={self._port}", "--include-dashboard=false", f"--temp-dir={self._home}"]
+        command = [*inside, sys.executable, "-m", "ray.scripts.scripts", "start", *role, *options, "--block"]
+        command += ["--node-ip-address=127.0.0.1", "--object-store-memory=100000000", "--disable-usage-stats"]
+        command += ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
+        log = self._home / f"node-{len(self.processes)}.log"
+        environment = os.environ | self.variables | {"HOME": str(self._home), "PYTHONUNBUFFERED": "1"}
+        with log.open("w") as file:
+            node = subprocess.Popen(
+                command, env=environment | variables, stdout=file, stderr=file, cwd=self._home
+            )
+        self.processes.append(node)
+        wait_until(lambda: "block forever" in log.read_text() or node.poll() is not None)
+        assert node.poll() is None, log.read_text()
+        return node
+
+    @staticmethod
+    def kill(node):
+        for process in [*descendants(node), node] if node.poll() is None else ():
+            with suppress(ProcessLookupError):
+                os.kill(process.pid, signal.SIGKILL)
+        node.wait()
+
+
+@contextmanager
+def ray_nodes():
+    home = tempfile.mkdtemp(prefix="tw-", dir="/tmp")  # Ray's socket paths must be short
+    nodes = RayNodes(home)
+    try:
+        yield nodes
+    finally:
+        for node in nodes.processes:
+            nodes.kill(node)
+        shutil.rmtree(home, ignore_errors=True)

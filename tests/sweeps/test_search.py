@@ -1,0 +1,122 @@
+"""The search and the agenda, on made-up scores."""
+
+import math
+import statistics
+import time
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cluster.shares import Demand, Share
+from sweeps.agenda import Agenda
+from sweeps.order import Order
+from sweeps.results import pareto_front
+from sweeps.search import Search, importance
+from sweeps.space import Space
+from sweeps.trials import Records, Trial, best_of
+from tests.sweeping import finish, scored
+
+RULES = {
+    "x": [{"uniform": [0.0, 1.0]}],
+    "idle": [{"randint": [1, 4]}],
+    "kind": [{"choice": ["a", ["b"]]}],
+    "rate": [{"loguniform": [0.01, 1.0], "when": {"kind": ["a"]}}, {"choice": [7.0]}],
+}
+BASE = {"x": 0.1, "idle": 1, "kind": "a", "rate": None}
+
+
+def searched(method, seed, count):
+    search, trials = Search(Space(RULES, BASE), method, seed), []
+    for number in range(1, count + 1):
+        settings = search.propose(number)
+        trials.append(scored(number, -abs(settings["x"] - 0.7), settings))
+        search.learn(trials[-1])
+    return trials
+
+
+def order(folder, **changes):
+    fields = {"run_dir": str(folder), "scratch": "", "dataset": "", "inputs": [], "demand": {}, "seed": 0}
+    fields |= {"rules": RULES, "base": BASE, "search": "optuna", "trials": 4, "retries": 1, "rungs": 2}
+    return Order(**fields | {"reduction": 3, "deadline": None, "held_out": None} | changes)
+
+
+@pytest.mark.parametrize("method", ["optuna", "random"])
+def test_the_preset_comes_first_and_every_draw_keeps_to_its_rule(method):
+    first, *others = (trial.settings for trial in searched(method, 0, 30))
+    assert first == BASE and {found["idle"] for found in others} == {1, 2, 3}
+    assert all(0.01 <= s["rate"] <= 1 if s["kind"] == "a" else s["rate"] == 7 for s in others)
+    assert len({repr(found["kind"]) for found in others}) == 2
+
+
+def test_optuna_closes_in_and_the_setting_that_counts_is_found():
+    late = {m: statistics.median(t.score for t in searched(m, 1, 40)[25:]) for m in ("optuna", "random")}
+    assert late["optuna"] > late["random"] / 2
+    for method in late:
+        shares = importance(Space(RULES, BASE), searched(method, 1, 40))
+        assert next(iter(shares)) == "x" and sum(shares.values()) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["optuna", "random"])
+def test_a_search_rebuilt_from_its_records_goes_on_as_if_unbroken(method):
+    *before, last = searched(method, 2, 20)
+    rebuilt = Search(Space(RULES, BASE), method, 2)
+    for trial in before:
+        rebuilt.learn(trial)
+    assert rebuilt.propose(20) == last.settings
+
+
+def test_trials_that_a_kill_cut_short_come_first_with_their_settings(tmp_path):
+    agenda = Agenda(order(tmp_path), concurrency=2)
+    first, second, none = (agenda.next_job() for _ in range(3))
+    finish(agenda, first)
+    again = Agenda(order(tmp_path), concurrency=2)
+    assert none is None and again.next_job() == second | {"attempts": 2}
+    assert again.next_job()["trial"] == 3
+
+
+def test_a_lost_trial_is_retried_and_then_recorded(tmp_path):
+    agenda = Agenda(order(tmp_path), concurrency=1)
+    for _ in range(2):
+        assert agenda.next_job()["trial"] == 1
+        agenda.lost(1, "Its node was lost.")
+    trial = Records(tmp_path).read(1)
+    assert (trial.status, trial.attempts, trial.error) == ("failed", 2, "Its node was lost.")
+    assert agenda.next_job()["trial"] == 2
+
+
+def test_past_the_deadline_only_the_preset_and_the_held_out_pairs_run(tmp_path):
+    agenda = Agenda(order(tmp_path, deadline=time.time() - 1, held_out="abc"), concurrency=2)
+    first = agenda.next_job()
+    assert agenda.next_job() is None
+    finish(agenda, first)
+    assert agenda.next_job()["trial"] == 0
+    agenda.reported(0, {"best": {"score": 1}})
+    assert agenda.next_job() is None and agenda.is_idle
+    assert Records(tmp_path).read_held_out(1, "abc")["best"] == {"score": 1}
+    assert Records(tmp_path).read_held_out(2, "abc") is Records(tmp_path).read_held_out(1, "other") is None
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5)), min_size=1, max_size=12))
+def test_the_front_holds_the_trials_that_none_beats(points):
+    trials = [scored(number, a, a=a, b=b) for number, (a, b) in enumerate(points, 1)]
+    trials.append(Trial(99, {}, "pruned", {"score": 9, "a": 9, "b": -9}))
+    front = [(t.scores["a"], t.scores["b"]) for t in pareto_front(trials, {"a": 1, "b": -1})]
+    unbeaten = {p for p in points if not any(q != p and q[0] >= p[0] and q[1] <= p[1] for q in points)}
+    assert front == sorted(unbeaten, reverse=True)
+    assert best_of(trials).trial == 1 + [a for a, _ in points].index(max(points)[0])
+
+
+@pytest.mark.parametrize(
+    ("demand", "nodes", "share", "at_once"),
+    [
+        (Demand(0.5, None, 1, 8), [(2, 0)], Share(1, 0), 2),
+        (Demand(2, None, 1, None), [(3, 0), (3, 0), (0, 0)], Share(2, 0), 2),
+        (Demand(1, None, 2, None), [(32, 8), (32, 0)], Share(1, 1), 4),
+        (Demand(0.5, 0.3, 1, None), [(8, 2)], Share(0.5, 0.3), 6),
+        (Demand(1, 0, 1, 3), [(8, 2)], Share(1, 0), 3),
+    ],
+)
+def test_trials_fit_their_nodes(demand, nodes, share, at_once):
+    assert demand.met_by(nodes) == (share, at_once)
+    assert share.gpus or at_once * share.threads <= math.fsum(cpus for cpus, _ in nodes)
