@@ -16,6 +16,8 @@ NAMES = (
     "generation_speed",
     "translator_step",
     "translation_quality",
+    "sweep_overhead",
+    "sweep_search",
 )
 
 for name in NAMES:

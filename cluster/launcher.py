@@ -11,11 +11,14 @@ import tempfile
 import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cluster.children import start_child
-from cluster.layout import Layout
 from cluster.preemption import StopRequest, signals_held
 from timbreworks.errors import TimbreworksError, error_with_code
+
+if TYPE_CHECKING:  # it loads torch, which Ray Train's controller can do without
+    from cluster.layout import Layout
 
 _POLL_SECONDS = 0.05
 _SECONDS_TO_FOLLOW = 3.0  # for the other ranks to end by themselves, once one has
@@ -34,7 +37,7 @@ class RankOrder:
 
 
 def run_ranks(
-    layout: Layout, run_dir: Path, dataset: str | None, timeout_seconds: float, log_level: int
+    layout: "Layout", run_dir: Path, dataset: str | None, timeout_seconds: float, log_level: int
 ) -> None:
     ranks: list[subprocess.Popen[bytes]] = []
 

@@ -30,7 +30,7 @@ def main() -> int:
     try:
         from cluster.fitting import fit
 
-        _join(order, rank, stop)
+        join(order, rank, stop)
         fit(RunFolder(order.run_dir), gathered(order.dataset)[0], order.device_type, stop)
         dist.barrier()  # so that no node reports success before the model is written
     except Exception as error:
@@ -39,7 +39,7 @@ def main() -> int:
     return 0
 
 
-def _join(order: RankOrder, rank: int, stop: StopRequest) -> None:
+def join(order: RankOrder, rank: int, stop: StopRequest) -> None:
     ranks = int(os.environ["WORLD_SIZE"])
     if order.device_type == "cuda":
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))

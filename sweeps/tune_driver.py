@@ -35,7 +35,8 @@ def main(fields: dict[str, Any], has_joined: bool) -> None:
     demand = Demand(**order.demand)
     share, concurrency = demand.met_by(node_sizes())
     agenda = Agenda(order, concurrency)
-    os.environ.update(_LEAN)
+    # By default Tune starts one worker at a time, each of which takes seconds.
+    os.environ.update(_LEAN, TUNE_MAX_PENDING_TRIALS_PG=str(concurrency))
 
     def trainable(config: dict[str, str]) -> dict[str, Any]:
         return _run_job(order, share, Trial(**json.loads(config["job"])))

@@ -58,8 +58,22 @@ def finish(agenda, job, score=0.5):
     agenda.reported(job["trial"], {key: asdict(scored(0, score))[key] for key in ("status", "scores")})
 
 
+# `ray start` adds a node only where Ray may leave loopback. This is how Ray's own tests add one.
+_FURTHER_NODE = """
+import sys, time
+from ray._private.node import Node
+from ray._private.parameter import RayParams
+
+ports = dict(node_manager_port=0, min_worker_port=0, max_worker_port=0, dashboard_agent_listen_port=None)
+sizes = dict(num_cpus=1, num_gpus=int(sys.argv[2]), object_store_memory=100_000_000)
+node = Node(RayParams(gcs_address=sys.argv[1], **ports, **sizes), head=False)
+print("block forever")
+time.sleep(3600)
+"""
+
+
 class RayNodes:
-    """As `ray start` makes them, but with no look at any address beyond loopback."""
+    """A cluster that looks at no address beyond loopback."""
 
     def __init__(self, home):
         self._home, self.processes = Path(home), []
@@ -74,16 +88,24 @@ class RayNodes:
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": os.urandom(32).hex(),
             "RAY_health_check_period_ms": "1000",
-            "GLOO_SOCKET_IFNAME": "lo",
         }
 
-    def start(self, *options, inside=(), **variables):
-        role = ["--address", self.address]
-        if not self.processes:
-            role = ["--head", f"--port={self._port}", "--include-dashboard=false", f"--temp-dir={self._home}"]
-        command = [*inside, sys.executable, "-m", "ray.scripts.scripts", "start", *role, *options, "--block"]
-        command += ["--node-ip-address=127.0.0.1", "--object-store-memory=100000000", "--disable-usage-stats"]
-        command += ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
+    def start(self, gpus=0, inside=(), **variables):
+        """A node with one CPU."""
+        head = [
+            "-m",
+            "ray.scripts.scripts",
+            "start",
+            "--head",
+            f"--port={self._port}",
+            "--block",
+            "--num-cpus=1",
+        ]
+        head += [f"--num-gpus={gpus}", "--include-dashboard=false", f"--temp-dir={self._home}"]
+        head += ["--object-store-memory=100000000", "--min-worker-port=0", "--max-worker-port=0"]
+        head += ["--dashboard-agent-listen-port=0", "--disable-usage-stats"]
+        further = ["-c", _FURTHER_NODE, self.address, str(gpus)]
+        command = [*inside, sys.executable, *(further if self.processes else head)]
         log = self._home / f"node-{len(self.processes)}.log"
         environment = os.environ | self.variables | {"HOME": str(self._home), "PYTHONUNBUFFERED": "1"}
         with log.open("w") as file:

@@ -30,8 +30,8 @@ def test_a_sweep_spans_two_nodes_and_outlives_one(pair, tmp_path):
     spec, run = write_spec(tmp_path, *pair, **more), tmp_path / "run"
     with ray_nodes() as nodes:
         # The GPUs exist only in Ray's books, which is enough to place trials by fractions of them.
-        nodes.start("--num-cpus=1", "--num-gpus=1", TEST_NODE="first", OMP_NUM_THREADS="8")
-        second = nodes.start("--num-cpus=1", "--num-gpus=1", TEST_NODE="second")
+        nodes.start(gpus=1, TEST_NODE="first", OMP_NUM_THREADS="8")
+        second = nodes.start(gpus=1, TEST_NODE="second")
         command = ("sweep", spec, "--run-dir", run, "--address", nodes.address, "concurrency=3", "--json")
         with started(*command, env=os.environ | nodes.variables) as job:
             wait_until((tmp_path / "held").exists, job)
@@ -57,8 +57,8 @@ def test_a_node_that_lacks_the_run_folder_is_named_at_the_start(pair, tmp_path):
     if subprocess.run([*hiding, "true"]).returncode:
         pytest.skip("needs a mount namespace")
     with ray_nodes() as nodes:
-        nodes.start("--num-cpus=1")
-        nodes.start("--num-cpus=1", inside=hiding)
+        nodes.start()
+        nodes.start(inside=hiding)
         command = (
             "sweep",
             write_spec(tmp_path, *pair),
