@@ -19,7 +19,8 @@ from timbreworks.audio.read import read_clip
 from timbreworks.audio.write import write_clip
 from timbreworks.trained.translator import Translator
 
-TUNING, HELD_OUT = ("guitar-nylon", "saxophone"), ("piano", "trumpet")
+# The recipe was chosen on the first two pairs.
+PAIRS = {"guitar": ("guitar-nylon", "saxophone"), "piano": ("piano", "trumpet"), "harp": ("cello", "harp")}
 _MELODIES = 8
 
 
@@ -135,17 +136,15 @@ def music(work: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["melodies", "music"], help="melodies, music or tuning")
+    parser.add_argument(
+        "parts", nargs="*", default=["piano", "harp", "music"], help=f"{', '.join(PAIRS)} or music"
+    )
     add_work_option(parser)
     options = parser.parse_args()
     with work_folder(options.work) as work:
-        parts = {
-            "melodies": lambda: melodies(work, HELD_OUT),
-            "music": lambda: music(work),
-            "tuning": lambda: melodies(work / "tuning", TUNING),
-        }
         for name in options.parts:
-            parts[name]()
+            print(f"\n### {name}")
+            music(work) if name == "music" else melodies(work / "-".join(PAIRS[name]), PAIRS[name])
 
 
 if __name__ == "__main__":
