@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from sweeps.space import Space
 from sweeps.trials import PRESET_TRIAL, Records, Trial
@@ -24,7 +25,7 @@ def draw_front(
 ) -> None:
     up, across = axes
     finished = [trial for trial in trials if trial.status == "finished"]
-    groups = [
+    groups: list[tuple[str, Sequence[Trial], str, dict[str, Any]]] = [
         ("finished", finished, "o", {"color": "silver"}),
         ("front", front, "o-", {"color": "tab:blue"}),
         ("preset", [t for t in finished if t.trial == PRESET_TRIAL], "ks", {"fillstyle": "none", "ms": 11}),

@@ -5,6 +5,9 @@ import pytest
 
 from datamodules.preparation import PREPARE
 from lightning_modules.tasks import TASKS
+from sweeps.studies import STUDIES
+from sweeps.tasks import task_class
+from timbreworks.settings import Schema
 from timbreworks.trained.timbre import RESYNTH
 from timbreworks.trained.translator import TRANSLATE
 from timbreworks.transfer.config import TRANSFER
@@ -19,6 +22,13 @@ ROOT = Path(__file__).parents[1]
 def test_every_setting_is_in_the_manual(schema):
     documented = set(re.findall(r"(\w+)`", (ROOT / "docs/settings.md").read_text()))
     assert [key for key in schema.fields if key.rpartition(".")[2] not in documented] == []
+
+
+@pytest.mark.parametrize("task", ["transfer", "texture", "classifier"])
+def test_every_key_of_a_sweep_and_every_study_is_in_the_manual(task):
+    documented = set(re.findall(r"([\w-]+)[`:]", (ROOT / "docs/sweeps.md").read_text()))
+    keys = [key for key in Schema(task_class(task).config_type).fields if not key.startswith("base.")]
+    assert [key for key in [*keys, *STUDIES] if key.rpartition(".")[2] not in documented] == []
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def _add_to_rows(out: Array, values: Array) -> None:
 @_compiled
 def _draw(
     logits: Array, temperature: float, uniform: float, chances: Array, amplitudes: Array
-) -> tuple[int, float]:
+) -> tuple[int, np.float32]:
     """The first code at which the cumulative probability passes `uniform`, and the expected amplitude."""
     best = 0
     for code in range(len(logits)):
