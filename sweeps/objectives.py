@@ -20,8 +20,8 @@ _LEAST_HEADROOM = 0.05
 
 
 def balance(first: float, second: float) -> float:
-    """The geometric mean, which is 0 for a result that has only one of the two."""
-    return math.sqrt(max(first, 0) * max(second, 0))
+    """The geometric mean, which is 0 with only one of the two. It goes on below that, to steer the search."""
+    return math.sqrt(first * second) if min(first, second) > 0 else min(first, second)
 
 
 class LeadOverMixing:

@@ -11,6 +11,7 @@ from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError
 from timbreworks.plots import draw_spectrogram, figure_file, printable
+from timbreworks.progress import cell
 
 _MOST_CELLS, _MOST_COLUMNS = 48, 6
 
@@ -26,7 +27,8 @@ def draw_front(
     up, across = axes
     finished = [trial for trial in trials if trial.status == "finished"]
     groups: list[tuple[str, Sequence[Trial], str, dict[str, Any]]] = [
-        ("finished", finished, "o", {"color": "silver"}),
+        ("pruned, as it was then", [t for t in trials if t.status == "pruned"], "x", {"color": "silver"}),
+        ("finished", finished, "o", {"color": "grey"}),
         ("front", front, "o-", {"color": "tab:blue"}),
         ("preset", [t for t in finished if t.trial == PRESET_TRIAL], "ks", {"fillstyle": "none", "ms": 11}),
         ("best", [best], "*", {"color": "tab:red", "ms": 14}),
@@ -62,7 +64,7 @@ def draw_grid(
             with suppress(InputError):  # a failed trial may have left no audio
                 draw_spectrogram(axis, "", read_clip(records.folder(trial.trial) / "audio.wav"))
             outcome = trial.status if trial.score is None else f"score {trial.score:.3g}"
-            lines = [f"{key}={value}"[:60] for key, value in trial.settings.items() if key in varied]
+            lines = [f"{key}={cell(value)}"[:60] for key, value in trial.settings.items() if key in varied]
             axis.set_title("\n".join(map(printable, [f"Trial {trial.trial}: {outcome}", *lines])), loc="left")
         for axis in axes.flat:
             if not axis.images:

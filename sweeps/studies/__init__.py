@@ -8,12 +8,14 @@ from typing import Any
 from sweeps.config import SweepConfig
 from sweeps.running import KIND, check_folder, checked, sweep_with
 from sweeps.spec import Layer, resolve_spec
+from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import read_yaml
 
 STUDIES = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
 _CLASSIFIER = {"trainer.max_steps": 400, "trainer.validate_every": 400}
+_LONGEST_TEXTURE_SECONDS = 5.0
 _PUBLISHED = {"vgg19": "model.safetensors", "soundnet": "sound8.pth"}
 
 
@@ -87,7 +89,8 @@ def _inputs(name: str, task: str, files: Sequence[str], data: str | None) -> dic
     if task == "transfer" and len(files) == 2:
         return {"pairs": [{"content": files[0], "style": files[1]}]}
     if task == "texture" and files:
-        return {"sources": list(files)}
+        # With time as channels, a texture keeps the source's timing only if it is as long.
+        return {"sources": list(files), "seconds": min(read_clip(files[0]).seconds, _LONGEST_TEXTURE_SECONDS)}
     if task not in ("transfer", "texture") and len(files) + bool(data) == 1:
         return {"data": data or files[0]}
     wanted = {"transfer": "a content and a style", "texture": "a source"}.get(task, "--data")

@@ -34,6 +34,10 @@ def test_the_objective_rewards_neither_input_nor_any_mix_of_them(recordings, nam
     assert lead(timbreworks.transfer(content, style, preset="tiny").scores) > 0.1
 
 
+def test_results_that_move_away_from_the_style_are_still_told_apart():
+    assert balance(-0.3, 0.9) < balance(-0.1, 0.9) < balance(0, 1) == 0 < balance(0.1, 0.1)
+
+
 def test_a_texture_gains_nothing_by_copying_its_source_or_by_being_noise(recordings):
     source = excerpt(recordings / "clips/speech-male.ogg", 5)
     noise = np.random.default_rng(0).standard_normal(48000, np.float32)
