@@ -8,15 +8,12 @@ from itertools import accumulate
 from pathlib import Path
 
 from benchmarks.measuring import add_work_option, print_table, run_command, work_folder
+from benchmarks.recordings import HELD_OUT_PAIRS, TUNING_PAIRS
 from benchmarks.sweep_specs import write_spec
 from sweeps.trials import Records
 
-# No recording is in two of these.
-TUNING = [("woman", "violin A"), ("celesta", "chainsaw A"), ("piano A", "baby A")]
-SWEPT = [("man", "trumpet"), ("jazz", "violin B"), ("piano B", "helicopter B")]
-HELD_OUT = [("strings", "baby B"), ("dog B", "strings"), ("rooster B", "fire B"), ("baby B", "waves B")]
 _BASE = {"extractor.filters": 512, "optim.steps": 12, "phase.iterations": 16}
-_RANDOM_TRIALS, _SECONDS = 64, 2
+_RANDOM_TRIALS, _SECONDS, _SEEDS = 64, 2, 5
 
 
 def row(spec: Path, seed: int) -> list[float]:
@@ -39,9 +36,9 @@ def row(spec: Path, seed: int) -> list[float]:
     return [report["preset"]["score"], target, report["best"]["score"], reached / budget, *held_out]
 
 
-def rows(spec: Path, seeds: int) -> Iterator[list[object]]:
+def rows(spec: Path) -> Iterator[list[object]]:
     found = []
-    for seed in range(seeds):
+    for seed in range(_SEEDS):
         found.append(row(spec, seed))
         yield [seed, *(f"{value:.3f}" for value in found[-1])]
     yield ["**Median**", *(f"{statistics.median(column):.3f}" for column in zip(*found, strict=True))]
@@ -49,15 +46,12 @@ def rows(spec: Path, seeds: int) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tuning", action="store_true", help="sweep the pairs on which the search was tuned")
-    parser.add_argument("--seeds", type=int, default=5)
     add_work_option(parser)
     options = parser.parse_args()
     with work_folder(options.work) as work:
-        pairs, held_out = (TUNING, [("robin", "dog A")]) if options.tuning else (SWEPT, HELD_OUT)
         header = ["Seed", "Preset", "Best of 64 random", "Optuna's best", "Share of the compute"]
-        spec = write_spec(work, pairs, _SECONDS, held_out, base=_BASE)
-        print_table([*header, "Held out: preset", "Winner"], rows(spec, options.seeds))
+        spec = write_spec(work, TUNING_PAIRS[1::2], _SECONDS, HELD_OUT_PAIRS, base=_BASE)
+        print_table([*header, "Held out: preset", "Winner"], rows(spec))
 
 
 if __name__ == "__main__":

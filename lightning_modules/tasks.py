@@ -50,7 +50,9 @@ def task_named(kind: str) -> Task:
 
 
 def evaluate(request: Request) -> dict[str, Any]:
-    request.run.record()  # a model file alone does not say what it was trained on
+    record = request.run.record()  # a model file alone does not say what it was trained on
+    if record["kind"] == "sweep" and request.run.model_file.exists():
+        raise InputError(f"{request.run.path} holds a sweep. Name a trial's own folder, trials/N/run.")
     kind = read_description(request.run.path)["kind"]
     if kind != "translator" and (request.classifier or request.notes):
         raise InputError(

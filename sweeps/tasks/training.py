@@ -90,8 +90,9 @@ class TrainingTask(SweepTask):
 
     def prepare(self, run: RunFolder) -> tuple[str, str]:
         task = task_named(self.config.task)
-        dataset, _ = dataset_for(run, self.config.data, task.preparation)
+        dataset, place = dataset_for(run, self.config.data, task.preparation)
         task.check(self.trial_config({"trainer.export": "best"}), dataset, True)  # needs validation clips
+        run.update(dataset=place)  # from now on, other data must not replace it
         return dataset.fingerprint, dataset.location
 
     def demand(self) -> Demand:

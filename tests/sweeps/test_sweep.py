@@ -139,6 +139,7 @@ def test_training_trials_are_pruned_and_continue_from_their_checkpoints(cli, dat
     assert next(first.metrics.rows()) == opening  # with its timing, so that step was not taken again
     assert len(untimed(RunFolder(run / "trials/00004/run"))) == 10
     assert timbreworks.load(run).classes and report["best"]["val_accuracy"] > 0.5
+    assert cli("evaluate", run).is_refusal("trials/N/run")
     alone = RunFolder(tmp_path / "alone")
     cli("train", "classifier", "--data", dataset, "--run-dir", alone.path, "--config", first.config_file)
     assert untimed(alone) == untimed(first)
