@@ -39,7 +39,7 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
     check_source(data)
     if layout.node_rank > 0:  # node 0 holds the lock and does all the writing
         run.check_settings(kind, config)
-        if not _is_finished(run, config):
+        if not is_finished(run, config):
             run_ranks(layout, run.path, None, trainer.timeout_seconds, log.getEffectiveLevel())
         return {"run_dir": str(run.path), "status": "finished", "node_rank": layout.node_rank}
 
@@ -58,7 +58,7 @@ def supervise(
     """Hold the run folder and keep its record, while `launch` runs the ranks."""
     with run.claimed(kind, config):
         dataset, place = dataset_for(run, data, task_named(kind).preparation)
-        if _is_finished(run, config):
+        if is_finished(run, config):
             log.info("%s is already finished.", run.path)
             return _report(run)
         remove_partial_files(run.checkpoints)
@@ -87,7 +87,7 @@ def _fit_here(run: RunFolder, dataset: Dataset, layout: Layout) -> None:
         fit(run, dataset.location, layout.device_type, stop)
 
 
-def _is_finished(run: RunFolder, config: TrainingConfig) -> bool:
+def is_finished(run: RunFolder, config: TrainingConfig) -> bool:
     if not run.model_file.exists() or (record := run.record())["status"] != "finished":
         return False
     return record["result"]["stopped_early"] or record["result"]["step"] >= config.trainer.max_steps

@@ -1,5 +1,6 @@
 """Keeping a second writer out of a folder."""
 
+import fcntl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +31,16 @@ def sole_writer(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def has_writer(folder: Path) -> bool:
+    """Needs no right to write. A writer that starts just now waits out this look."""
+    try:
+        with (folder / LOCK_FILE).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def check_ours_or_empty(folder: Path, *markers: str) -> None:
