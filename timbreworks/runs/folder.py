@@ -26,6 +26,8 @@ class RunFolder:
         self.record_file = self.path / "run.json"
         self.config_file = self.path / "config.yaml"
         self.model_file = self.path / "model.safetensors"
+        self.log_file = self.path / "run.log"
+        self.job = self.path / "job"  # what `launch` froze, and the scheduler's logs
         self.checkpoints = self.path / "checkpoints"
         self.media = self.path / "media"
         self.metrics = MetricsLog(self.path / "metrics.jsonl")
