@@ -20,6 +20,7 @@ from timbreworks.errors import TimbreworksError, describe, stopped_by
 from timbreworks.files import write_json
 from timbreworks.progress import show_progress
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.logs import copied_to
 
 
 def main() -> int:
@@ -31,7 +32,9 @@ def main() -> int:
         from cluster.fitting import fit
 
         join(order, rank, stop)
-        fit(RunFolder(order.run_dir), gathered(order.dataset)[0], order.device_type, stop)
+        run = RunFolder(order.run_dir)
+        with copied_to(run.log_file):
+            fit(run, gathered(order.dataset)[0], order.device_type, stop)
         dist.barrier()  # so that no node reports success before the model is written
     except Exception as error:
         _report(error, rank, Path(order.scratch))

@@ -15,7 +15,7 @@ from filelock import FileLock
 
 from timbreworks.errors import InputError, describe
 from timbreworks.files import cache_folder, whole_file
-from timbreworks.runs.provenance import without_secrets
+from timbreworks.runs.provenance import scrubbed, without_secrets
 
 
 def is_url(location: str) -> bool:
@@ -130,7 +130,7 @@ def _blocks(url: str) -> Iterator[bytes]:
 
 
 def _unreachable(url: str, error: Exception) -> InputError:
-    cause = " ".join(map(without_secrets, describe(error).split()))
+    cause = " ".join(scrubbed(describe(error)).split())
     return InputError(
         f"Cannot read {without_secrets(url)} ({cause}). Check the address and your access to it."
     )

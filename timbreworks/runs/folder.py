@@ -12,8 +12,9 @@ from typing import Any
 from timbreworks.errors import InputError, Stopped, TimbreworksError, describe
 from timbreworks.files import PathLike, write_json, write_text
 from timbreworks.runs.lock import check_ours_or_empty, sole_writer
+from timbreworks.runs.logs import copied_to, note
 from timbreworks.runs.metrics_log import MetricsLog
-from timbreworks.runs.provenance import provenance
+from timbreworks.runs.provenance import provenance, scrubbed
 from timbreworks.settings import Schema, changed_settings, to_yaml
 from timbreworks.text_files import read_versioned
 
@@ -91,11 +92,13 @@ class RunFolder:
             **provenance(),
         )
         try:
-            yield
+            with copied_to(self.log_file):
+                yield
         except BaseException as error:
+            note(self.log_file, f"error: {describe(error)}")
             status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
             with suppress(TimbreworksError):  # on a full disk, the first error is the one to show
-                self.update(status=status, error=describe(error))
+                self.update(status=status, error=scrubbed(describe(error)))
             raise
         self.update(status="finished")
 
