@@ -39,6 +39,5 @@ def test_links_lead_somewhere(page):
         target = page.parent / file if file else page
         assert target.exists()
         if anchor:
-            assert anchor in re.findall(
-                r"^#+-(.*)", target.read_text().lower().replace(" ", "-"), re.MULTILINE
-            )
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
