@@ -19,7 +19,7 @@ _WHOLE_BLOCKS = ("space",)  # a sweep's rules read best unsplit
 
 def stored_settings(run: RunFolder) -> dict[str, Any]:
     """config.yaml by dotted key. A run that has not begun has none."""
-    if not run.config_file.exists():
+    if not is_inside(run, run.config_file):
         return {}
     try:
         settings = yaml.load(read_text(run.config_file), _LOADER)
@@ -61,6 +61,8 @@ def metric_rows(lines: Iterable[bytes]) -> Iterator[dict[str, Any]]:
 def is_inside(run: RunFolder, path: Path) -> bool:
     """Whether it is a file of the run's own, and no link to one elsewhere."""
     try:
+        if path.parent == run.path and not path.is_symlink():  # the usual case, at a fraction of the cost
+            return path.is_file()
         return path.is_file() and path.resolve().is_relative_to(run.path.resolve())
     except (OSError, ValueError):
         return False

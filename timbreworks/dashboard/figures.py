@@ -1,0 +1,147 @@
+"""Plotly figures, as plain data. The browser adds the colours of its theme."""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from timbreworks.dashboard.rendering import figure
+from timbreworks.runs.curves import Curve
+from timbreworks.runs.stored_sweep import StoredTrial
+
+Figure = dict[str, Any]
+# Each stands out on the light background and on the dark.
+COLOURS = ("#3b82f6", "#f97316", "#10a37f", "#d946ef", "#ca9a04", "#ef4444", "#06b6d4", "#8b8b94")
+_FROM_WORST_TO_BEST = ("#b4a7d6", "#8f9fe0", "#5b9bd5", "#2aa89a", "#f97316")
+_GREY = "#8b8b94"
+_MOST_MARKED_POINTS = 60
+_MOST_LISTED_VALUES = 6
+_UNSET = -0.14  # beneath an axis
+
+
+def curves_figure(curves: Sequence[tuple[str, Curve | None]], x_title: str) -> Figure:
+    """One metric, of each named run. Trials do not follow from one another, so no line joins them."""
+    traces = [
+        {
+            "x": curve.steps,
+            "y": curve.values,
+            "name": _text(name),
+            "mode": "markers"
+            if x_title == "trial"
+            else "lines" + "+markers" * (curve.count <= _MOST_MARKED_POINTS),
+            "line": {"color": colour, "width": 1.5},
+            "hovertemplate": "%{y:.5~g}" + "<extra></extra>" * (len(curves) == 1),
+        }
+        for (name, curve), colour in zip(curves, COLOURS, strict=False)
+        if curve
+    ]
+    layout = {"xaxis": {"title": {"text": x_title}, "hoverformat": ",d"}, "hovermode": "x unified"}
+    return {"data": traces, "layout": layout | {"hoverlabel": {"namelength": -1}}}
+
+
+def front_figure(trials: list[StoredTrial], front: list[StoredTrial], axes: dict[str, int]) -> Figure:
+    (up, down), on_front = axes, {trial.number for trial in front}
+    placed = [
+        trial for trial in trials if axes.keys() <= trial.scores.keys() and trial.number not in on_front
+    ]
+
+    def trace(name: str, members: list[StoredTrial], mode: str, **marker: Any) -> dict[str, Any]:
+        return _pickable(
+            [(trial, trial.scores[down], trial.scores[up]) for trial in members],
+            name=name,
+            mode=mode,
+            marker=marker,
+            line={"color": marker["color"], "width": 1.5},
+        )
+
+    traces = [
+        trace(
+            "Not run to the end",
+            [t for t in placed if t.score is None],
+            "markers",
+            color=_GREY,
+            size=8,
+            symbol="circle-open",
+        ),
+        trace("Finished", [t for t in placed if t.score is not None], "markers", color=COLOURS[0], size=9),
+        trace("Pareto front", front, "lines+markers", color=COLOURS[1], size=12),
+    ]
+    x_title, y_title = (f"{name} ({'more' if axes[name] > 0 else 'less'} is better)" for name in (down, up))
+    layout = {"xaxis": {"title": {"text": x_title}}, "yaxis": {"title": {"text": y_title}}}
+    legend = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
+    return {"data": traces, "layout": layout | {"showlegend": True, "legend": legend}}
+
+
+def parallel_figure(best_first: list[StoredTrial], keys: list[str]) -> Figure:
+    """Drawn with lines, as Plotly's own kind needs WebGL, takes no click and has no place for 'not set'."""
+    trials = [trial for trial in best_first if trial.settings]
+    columns = [[trial.settings.get(key) for trial in trials] for key in keys] + [[t.score for t in trials]]
+    axes = [_axis(column) for column in columns]
+    scored = sum(trial.score is not None for trial in trials)
+    lines: dict[str, list[Any]] = {colour: [] for colour in (_GREY, *_FROM_WORST_TO_BEST)}
+    for rank, trial in enumerate(trials):
+        band = rank * len(_FROM_WORST_TO_BEST) // max(scored, 1)
+        points = [(trial, x, heights[rank]) for x, (heights, _) in enumerate(axes)]
+        if trial.score is None:
+            lines[_GREY] += [*points[:-1], (trial, None, None)]
+        else:
+            lines[_FROM_WORST_TO_BEST[-1 - band]] += [*points, (trial, None, None)]
+    traces = [
+        _pickable(
+            points,
+            mode="lines+markers",
+            line={"color": colour, "width": 1.5},
+            marker={"size": 5},
+            opacity=0.3 if colour == _GREY else 0.9,
+        )
+        for colour, points in lines.items()
+    ]
+    labels = [
+        {"x": x, "y": y, "text": _text(label[:24]), "showarrow": False, "xanchor": "left", "xshift": 5}
+        for x, (_, ticks) in enumerate(axes)
+        for y, label in ticks.items()
+        if y != _UNSET or x < len(keys)
+    ]
+    names = [_text(key).replace(".", ".<br>") for key in [*keys, "score"]]
+    across = {"tickvals": list(range(len(names))), "ticktext": names, "side": "top", "tickangle": 0}
+    across |= {"range": [-0.45, len(keys) + 0.6], "fixedrange": True, "gridwidth": 2}
+    upward = {"visible": False, "range": [_UNSET - 0.06, 1.06], "fixedrange": True}
+    return {"data": traces, "layout": {"xaxis": across, "yaxis": upward, "annotations": labels}}
+
+
+def _axis(values: list[Any]) -> tuple[list[float], dict[float, str]]:
+    """Each value's height from 0 to 1, and the axis's labels by height."""
+    given = [value for value in values if value is not None]
+    is_numeric = all(type(value) in (int, float) and math.isfinite(value) for value in given)
+    labels = list(dict.fromkeys(map(figure, sorted(given, key=None if is_numeric else figure))))
+    if is_numeric and len(labels) > _MOST_LISTED_VALUES:
+        low, high = min(given), max(given)
+        scale, unscale = (math.log, math.exp) if 0 < 30 * low < high else (float, float)
+        start, span = scale(low), scale(high) - scale(low)
+        heights = [_UNSET if value is None else round((scale(value) - start) / span, 4) for value in values]
+        ticks = {share: f"{unscale(start + share * span):.3g}" for share in (0, 0.25, 0.5, 0.75, 1)}
+    else:
+        places = {
+            label: at / (len(labels) - 1) if len(labels) > 1 else 0.5 for at, label in enumerate(labels)
+        }
+        heights = [_UNSET if value is None else places[figure(value)] for value in values]
+        ticks = {height: label for label, height in places.items()}
+    return heights, ticks | ({_UNSET: "not set"} if len(given) < len(values) else {})
+
+
+def _pickable(points: list[Any], **style: Any) -> dict[str, Any]:
+    """Points of (trial, x, y). A click on one chooses its trial."""
+    return style | {
+        "x": [x for _, x, _ in points],
+        "y": [y for _, _, y in points],
+        "customdata": [f"Trial {trial.number}" for trial, _, _ in points],
+        "text": [
+            figure(trial.score) if trial.score is not None else _text(trial.status) for trial, _, _ in points
+        ],
+        "hovertemplate": "%{customdata}: %{text}<extra></extra>",
+    }
+
+
+def _text(name: str) -> str:
+    """Plotly reads tags, links among them, in any label."""
+    return html.escape(name, quote=False)
