@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cluster.training import dataset_for, train_with
+from cluster.mirroring import mirrored
+from cluster.training import dataset_for, is_finished, train_with
 from datamodules.preparation import check_source
 from lightning_modules.classifier.evaluation import evaluate, summarise
 from lightning_modules.classifier.task import ClassifierConfig
@@ -17,6 +18,7 @@ from timbreworks.plots import draw_confusion
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.tables import write_table
+from timbreworks.tracking.config import WandbConfig
 from timbreworks.trained.classifier import KIND
 
 
@@ -33,14 +35,19 @@ def cross_validate(config: ClassifierConfig, data: str, folder: Path) -> dict[st
             raise InputError(
                 f"{data} has no folds. Add a fold column in a manifest, or leave --all-folds out."
             )
-        with run.running(config, dataset.fingerprint, dataset=place):
+        fold_runs = {fold: RunFolder(folder / f"fold-{fold}") for fold in dataset.folds}
+        are_finished = all(is_finished(fold_run, config) for fold_run in fold_runs.values())
+        with (
+            mirrored(run, config.wandb, is_finished=are_finished),
+            run.running(config, dataset.fingerprint, dataset=place),
+        ):
             rows, counts = [], np.zeros((len(dataset.classes),) * 2, dtype=int)
-            for fold in dataset.folds:
+            for fold, fold_run in fold_runs.items():
                 log.info("Fold %d", fold)
-                fold_run = RunFolder(folder / f"fold-{fold}")
+                # One mirror serves all the folds, so that none waits for the one before.
                 train_with(
                     KIND,
-                    replace(config, data=replace(config.data, test_fold=fold)),
+                    replace(config, data=replace(config.data, test_fold=fold), wandb=WandbConfig()),
                     dataset.location,
                     fold_run,
                 )

@@ -5,6 +5,7 @@ from typing import Any
 
 from cluster.launcher import run_ranks
 from cluster.layout import Layout
+from cluster.mirroring import mirrored
 from cluster.preemption import StopRequest
 from datamodules.dataset import Dataset
 from datamodules.preparation import PrepareConfig, check_source, dataset_from
@@ -60,13 +61,17 @@ def supervise(
         dataset, place = dataset_for(run, data, task_named(kind).preparation)
         if is_finished(run, config):
             log.info("%s is already finished.", run.path)
-            return _report(run)
+            with mirrored(run, config.wandb, is_finished=True):
+                return _report(run)
         remove_partial_files(run.checkpoints)
         step = latest_sound_step(run.checkpoints)
         task_named(kind).check(config, dataset, step == 0)
         if step:
             log.info("Continuing %s from step %d.", run.path, step)
-        with run.running(config, dataset.fingerprint, dataset=place, world_size=config.trainer.ranks):
+        with (
+            mirrored(run, config.wandb),
+            run.running(config, dataset.fingerprint, dataset=place, world_size=config.trainer.ranks),
+        ):
             launch(dataset)
     return _report(run)
 

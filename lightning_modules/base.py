@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -42,7 +43,7 @@ class StepModule(LightningModule):
         raise NotImplementedError
 
     def validation_metrics(self, example: Any) -> dict[str, float]:
-        """For one item, with `loss` among them."""
+        """For one item, with `loss` among them. A name that starts with `_` is only for `keep_validation`."""
         raise NotImplementedError
 
     def description(self) -> dict[str, Any]:
@@ -52,6 +53,9 @@ class StepModule(LightningModule):
     def audio_examples(self, data: Any) -> dict[str, Clip]:
         """Sounds to keep at each validation, by a name that is safe for a file. Only rank 0 is asked."""
         return {}
+
+    def keep_validation(self, rows: list[dict[str, float]], step: int, media: Path) -> None:
+        """Write what the means of the items' metrics do not show. Only rank 0 is asked."""
 
     def badness(self, validation: dict[str, float]) -> float:
         """The best checkpoint has the lowest."""

@@ -6,6 +6,7 @@ from typing import Literal
 from datamodules.config import DataConfig
 from timbreworks.errors import InputError
 from timbreworks.settings import setting
+from timbreworks.tracking.config import WandbConfig
 
 
 @dataclass
@@ -56,6 +57,7 @@ class TrainingConfig:
     trainer: TrainerConfig = field(default_factory=TrainerConfig)
     optim: OptimConfig = field(default_factory=OptimConfig)
     data: DataConfig = field(default_factory=DataConfig)
+    wandb: WandbConfig = field(default_factory=WandbConfig)
 
     def check(self) -> None:
         if self.data.batch_size < (pieces := self.trainer.ranks * self.trainer.accumulate):

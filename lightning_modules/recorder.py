@@ -16,7 +16,7 @@ from datamodules.steps import Batch, StepDataModule
 from lightning_modules.base import StepModule
 from lightning_modules.checkpoints import checkpoint_path, prune
 from lightning_modules.collectives import largest
-from lightning_modules.validation import validate, write_audio_examples
+from lightning_modules.validation import mean_metrics, validate, write_audio_examples
 from timbreworks.errors import TimbreworksError, stopped_by
 from timbreworks.progress import Progress
 from timbreworks.runs.folder import RunFolder
@@ -108,7 +108,7 @@ class Recorder(Callback):
         standing, config = self.standing, self._config
         is_last = standing.step == config.max_steps
         is_due = is_last or standing.step % config.validate_every == 0
-        is_whole = self._validate_into(row) if is_due else True
+        is_whole = self._validate_into(trainer, row) if is_due else True
         if is_due and is_whole and trainer.is_global_zero:
             write_audio_examples(self._module, self._data, self._run.media / f"step-{standing.step:09d}")
         standing.open_row = None if is_whole else row
@@ -133,15 +133,18 @@ class Recorder(Callback):
         if signal_number and not (self.is_done and is_whole):
             raise stopped_by(signal_number, f"at step {standing.step} of {config.max_steps}")
 
-    def _validate_into(self, row: dict[str, Any]) -> bool:
+    def _validate_into(self, trainer: Trainer, row: dict[str, Any]) -> bool:
         """False where a signal cut it short."""
         if not self._data.parts.validation:
             return True
-        metrics = validate(self._module, self._data, lambda: bool(self._signalled()))
-        if metrics is not None:
-            row |= metrics
-            self._rank(self._module.badness(metrics))
-        return metrics is not None
+        items = validate(self._module, self._data, lambda: bool(self._signalled()))
+        if items is None:
+            return False
+        row |= (metrics := mean_metrics(items))
+        self._rank(self._module.badness(metrics))
+        if trainer.is_global_zero:
+            self._module.keep_validation(items, self.standing.step, self._run.media)
+        return True
 
     def _rank(self, loss: float) -> None:
         standing = self.standing

@@ -18,8 +18,8 @@ from timbreworks.audio.write import write_clip
 
 def validate(
     module: StepModule, data: StepDataModule, interrupted: Callable[[], bool]
-) -> dict[str, float] | None:
-    """Each metric's mean over the items that have it, or None where any rank was interrupted."""
+) -> list[dict[str, float]] | None:
+    """Every item's metrics, or None where any rank was interrupted."""
     rows = []
     with _evaluating(module), closing(data.validation_examples()) as examples:
         for example in examples:
@@ -27,12 +27,16 @@ def validate(
                 break
             rows.append(module.validation_metrics(example))
     every = [row for of_one_rank in gathered(rows) for row in of_one_rank]
-    if len(every) < len(data.parts.validation):
-        return None
+    return every if len(every) >= len(data.parts.validation) else None
+
+
+def mean_metrics(rows: list[dict[str, float]]) -> dict[str, float]:
+    """Each metric's mean over the items that have it."""
+    names = sorted(name for name in set().union(*rows) if not name.startswith("_"))
     # An exact sum does not depend on which rank had which item.
-    values = {name: [row[name] for row in every if name in row] for name in sorted(set().union(*every))}
+    values = {name: [row[name] for row in rows if name in row] for name in names}
     means = {f"val_{name}": math.fsum(found) / len(found) for name, found in values.items()}
-    return means | {"val_items": len(every)}
+    return means | {"val_items": len(rows)}
 
 
 def write_audio_examples(module: StepModule, data: StepDataModule, folder: Path) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from timbreworks.errors import InputError
 from timbreworks.settings import setting
+from timbreworks.tracking.config import WandbConfig
 
 MOST_TRIALS = 10_000
 
@@ -40,6 +41,7 @@ class SweepConfig:
     concurrency: int | None = setting(None, role="placement", at_least=1, at_most=1024)
     resources: ResourcesConfig = field(default_factory=ResourcesConfig)
     retries: int = setting(2, role="placement", at_least=0, at_most=100)
+    wandb: WandbConfig = field(default_factory=WandbConfig)
 
     if TYPE_CHECKING:
         base: Any = None

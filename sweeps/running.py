@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from cluster.mirroring import mirrored
 from cluster.preemption import StopRequest
 from cluster.ray_driver import RayCluster, check_address, ray_driver
 from sweeps.config import SweepConfig
@@ -31,6 +32,7 @@ from timbreworks.runs.provenance import without_secrets
 from timbreworks.settings import read_yaml
 
 KIND = "sweep"
+_MIRROR = "sweeps.mirror_process"
 _POLL_SECONDS = 0.25
 _REST_FACTOR = 50  # writing results takes its time from the trials, so it gets a fiftieth of one core
 _FIRST_OVERVIEW_SECONDS = 30
@@ -69,11 +71,12 @@ def sweep_with(config: SweepConfig, run: RunFolder, address: str | None = None) 
         results = Results(task, run)
         if run.record()["status"] == "finished" and not _has_work(task, results):
             log.info("%s is already finished.", run.path)
-            return results.report()
+            with mirrored(run, config.wandb, _MIRROR, is_finished=True):
+                return results.report()
         if len(results.ended) >= config.trials and not results.best:  # the cause may have been mended
             shutil.rmtree(Records(run.path).trials_folder)
             results = Results(task, run)
-        with run.running(_for_the_record(config), fingerprint):
+        with mirrored(run, config.wandb, _MIRROR), run.running(_for_the_record(config), fingerprint):
             try:
                 if _has_work(task, results):
                     _follow(task, run, results, cluster, order_for(task, run, dataset, deadline))

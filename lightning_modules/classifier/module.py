@@ -1,6 +1,9 @@
 """The classifier as a LightningModule."""
 
+import json
+from collections import Counter
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,7 @@ import torch.nn.functional as F
 
 from lightning_modules.base import StepModule
 from lightning_modules.classifier.task import ClassifierConfig
+from timbreworks.files import write_text
 from timbreworks.models.sound_classifier import SoundClassifier
 
 
@@ -31,7 +35,15 @@ class ClassifierModule(StepModule):
         samples, label = example
         probabilities = self.model.probabilities(samples)
         loss = -probabilities[label].clamp(min=1e-12).log()
-        return {"loss": float(loss), "accuracy": float(probabilities.argmax() == label)}
+        guess = int(probabilities.argmax())
+        return {"loss": float(loss), "accuracy": float(guess == label), "_label": label, "_guess": guess}
+
+    def keep_validation(self, rows: list[dict[str, float]], step: int, media: Path) -> None:
+        """The confusion matrix, as (true, predicted, count) for each cell that is not empty."""
+        cells = Counter((int(row["_label"]), int(row["_guess"])) for row in rows if "_label" in row)
+        counts = sorted([*cell, count] for cell, count in cells.items())
+        matrix = {"format_version": 1, "step": step, "classes": self._classes, "counts": counts}
+        write_text(media / "validation-confusion.json", json.dumps(matrix) + "\n")
 
     def description(self) -> dict[str, Any]:
         return {"model": asdict(self.model.config), "classes": self._classes}

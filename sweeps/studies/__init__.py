@@ -1,7 +1,7 @@
 """The papers' experiments: each is a bundled spec, which the user's audio completes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +81,11 @@ def resolve_study(
         "kernel": extractor.kernel,
         "orientation": extractor.orientation,
     }
-    beneath = CLASSIFIER.presets["paper"], _CLASSIFIER, {"model.network": network}
+    beneath = (
+        CLASSIFIER.presets["paper"],
+        _CLASSIFIER,
+        {"model.network": network, "wandb": asdict(config.wandb)},
+    )
     return Study(config, (data, CLASSIFIER.combine(*beneath, training)))
 
 

@@ -25,6 +25,7 @@ from timbreworks.hardware import choose_device
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import setting, to_yaml
+from timbreworks.tracking.config import WandbConfig
 
 _VALIDATION_SHARE = 0.1
 _PLACEMENT = ("trainer.devices", "trainer.nodes", "trainer.accelerator")
@@ -80,9 +81,13 @@ class TrainingTask(SweepTask):
             config.data = str((folders["data"] / Path(config.data).expanduser()).absolute())
         if config.base.trainer.nodes > 1:
             raise InputError("A trial's devices are on one node. Leave base.trainer.nodes out.")
+        if config.base.wandb != WandbConfig():
+            raise InputError("A sweep sends its trials to wandb itself. Move base.wandb to wandb.")
 
     def check(self) -> None:
         check_source(self.config.data)
+        if keys := [key for key in self.space.keys if key.startswith("wandb.")]:
+            raise InputError(f"space: {keys[0]} is the whole sweep's. Set it beside space.")
         super().check()
         for key in self.space.keys if not self.config.objective else ():
             if key in self.changes_the_loss:

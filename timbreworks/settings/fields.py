@@ -65,7 +65,10 @@ class Field:
     def _scalar(self, value: Any, kind: Any, folder: Path) -> Any:
         if typing.get_origin(kind) is Literal:
             choices = typing.get_args(kind)
-            if (name := str(value).strip().lower()) not in choices:
+            name = str(value).strip().lower()
+            if name == "false" and "off" in choices:  # what other YAML readers make of a bare `off`
+                return "off"
+            if name not in choices:
                 raise unknown_name(self.key, str(value), choices)
             return name
         try:

@@ -1,0 +1,58 @@
+"""A sweep as a scheduler's job."""
+
+import math
+from copy import deepcopy
+
+from cluster.jobs.profiles import Profile
+from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
+from datamodules.preparation import check_source
+from sweeps.results import Results
+from sweeps.running import KIND, _has_work, check_folder
+from sweeps.spec import resolve_spec
+from sweeps.studies import Study
+from sweeps.tasks import task_class
+from timbreworks.runs.folder import RunFolder
+
+
+class SweepWork(Work):
+    kind = KIND
+
+    def __init__(self, study: Study, run: RunFolder, profile: Profile) -> None:
+        self.config, self.run, self._classifier = study.config, run, study.classifier
+        data = study.classifier[0] if study.classifier else getattr(study.config, "data", None)
+        self.data = data and full_location(data)
+        self._checkable = deepcopy(study.config)
+        if study.classifier:  # the job itself trains those weights
+            self._checkable.base.extractor.weights = None
+        self._task = task_class(study.config.task)(self._checkable)
+        demand = self._task.demand()
+        gpus = math.ceil((demand.gpus or 0) * demand.devices) if profile.gpus is None else profile.gpus
+        cpus = profile.cpus or max(math.ceil(demand.cpus) * demand.devices, gpus * CPUS_FOR_A_GPU)
+        self.size = Size(profile.nodes or 1, gpus, cpus)
+        demand.met_by([(cpus, gpus)])
+
+    def words(self) -> list[str]:
+        words = ["sweep", "--run-dir", str(self.run.path), *setting_words(self._checkable)]
+        if not self._classifier:
+            return words
+        study = ["--study", "trained-weights", "--data", str(self.data), *self._task.input_files()]
+        return words + study + setting_words(self._classifier[1], "classifier.")
+
+    def inputs(self) -> list[str]:
+        return self._task.input_files() + ([self.data] if self.data and "://" not in self.data else [])
+
+    def check_folder(self) -> None:
+        check_folder(self.config, self.run)
+
+    def check_inputs(self) -> None:
+        if self.data:
+            check_source(self.data)
+        self._task.check()
+
+    def prepare(self) -> None:
+        with self.run.claimed(KIND, self.config, resolve_spec):
+            self.run.check_data(self._task.prepare(self.run)[0])
+
+    def is_finished(self) -> bool:
+        is_over = self.run.record_file.exists() and self.run.record()["status"] == "finished"
+        return is_over and not _has_work(self._task, Results(self._task, self.run))
