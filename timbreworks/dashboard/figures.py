@@ -56,7 +56,7 @@ def front_figure(trials: list[StoredTrial], front: list[StoredTrial], axes: dict
 
     traces = [
         trace(
-            "Not run to the end",
+            "Partial scores",
             [t for t in placed if t.score is None],
             "markers",
             color=_GREY,
@@ -75,6 +75,7 @@ def front_figure(trials: list[StoredTrial], front: list[StoredTrial], axes: dict
 def parallel_figure(best_first: list[StoredTrial], keys: list[str]) -> Figure:
     """Drawn with lines, as Plotly's own kind needs WebGL, takes no click and has no place for 'not set'."""
     trials = [trial for trial in best_first if trial.settings]
+    keys = [key for key in keys if any(key in trial.settings for trial in trials)]
     columns = [[trial.settings.get(key) for trial in trials] for key in keys] + [[t.score for t in trials]]
     axes = [_axis(column) for column in columns]
     scored = sum(trial.score is not None for trial in trials)

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 from timbreworks.dashboard.catalogue import Catalogue, Entry
@@ -34,7 +35,8 @@ class Pages:
         """`comparisons` are names and addresses, for an export, where none can be made on demand."""
         rows = self._catalogue.overview(self._catalogue.entries())
         rows.sort(key=lambda row: row[2].updated.timestamp() if row[2].updated else 0, reverse=True)
-        return render("runs", self._links, rows=rows, root=self._catalogue.root, comparisons=comparisons)
+        root, now = self._catalogue.root, datetime.now(UTC)
+        return render("runs", self._links, rows=rows, root=root, now=now, comparisons=comparisons)
 
     def run(self, entry: Entry) -> bytes:
         (contents,) = self._catalogue.contents([entry])
@@ -100,7 +102,8 @@ class Pages:
     def _sweep(self, entry: Entry, contents: Contents) -> dict[str, Any]:
         run, settings = entry.run, contents.settings
         trials, axes = ranked(stored_trials(run)), front_axes(settings["task"])
-        front, keys = front_of(trials, axes), list(dict.fromkeys(key for t in trials for key in t.settings))
+        front = front_of(trials, axes)
+        keys = [key.removeprefix("space.") for key in settings if key.startswith("space.")]
         trial_runs = {
             inner.run.path.parent: self._links.run(inner) for inner in self._catalogue.inside(entry)
         }

@@ -9,6 +9,7 @@ from typing import Any
 from timbreworks.dashboard.catalogue import Entry
 from timbreworks.dashboard.figures import COLOURS
 from timbreworks.dashboard.links import Links
+from timbreworks.runs.stored import is_inside
 from timbreworks.runs.takes import Sound, Take
 
 Track = dict[str, Any]
@@ -58,7 +59,7 @@ def _originals(links: Links, runs: Sequence[tuple[Entry, list[Take]]]) -> dict[s
     found: dict[str, dict[bytes, Track]] = defaultdict(dict)
     for entry, takes in runs:
         for output in takes[0].outputs if takes else ():
-            for source in output.sources:
+            for source in (source for source in output.sources if is_inside(entry.run, source.path)):
                 with suppress(OSError), source.path.open("rb") as file:
                     digest = hashlib.file_digest(file, "sha256").digest()
                     is_first = all(track["label"] != source.name for track in found[output.name].values())

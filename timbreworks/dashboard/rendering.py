@@ -1,7 +1,6 @@
 """From a template to a page. Every value is escaped, so users' names stay text."""
 
 import shlex
-from datetime import timedelta
 from typing import Any
 
 import jinja2
@@ -31,9 +30,8 @@ def figure(value: Any) -> str:
 
 
 def duration(seconds: float) -> str:
-    for unit, name, least in ((timedelta(days=1), "d", 2), (timedelta(hours=1), "h", 1.5)):
-        if (count := seconds / unit.total_seconds()) >= least:
-            return f"{count:.1f} {name}"
+    if (hours := seconds / 3600) >= 1.5:
+        return f"{hours / 24:.1f} days" if hours >= 48 else f"{hours:.1f} h"
     return f"{seconds / 60:.0f} min" if seconds >= 90 else f"{seconds:.0f} s"
 
 

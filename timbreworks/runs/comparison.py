@@ -33,7 +33,7 @@ def read_contents(run: RunFolder, status: Status) -> Contents:
             contents.curves = read_curves(run)
             contents.settings = stored_settings(run)
             contents.takes = takes_of(run, contents.summary.kind, contents.settings)
-        except InputError as error:
+        except (InputError, OSError) as error:
             problems.append(str(error))
     if count := contents.curves.damaged_lines:
         problems.append(f"{run.metrics.path} has damaged lines, which are left out: {count:,}.")

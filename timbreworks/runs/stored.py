@@ -14,7 +14,6 @@ from timbreworks.text_files import read_text
 
 # Every scalar stays text, as it is to be shown. libyaml, where PyYAML has it, is far faster.
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_WHOLE_BLOCKS = ("space",)  # a sweep's rules read best unsplit
 
 
 def stored_settings(run: RunFolder) -> dict[str, Any]:
@@ -70,7 +69,7 @@ def is_inside(run: RunFolder, path: Path) -> bool:
 
 def _dotted(block: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in block.items():
-        if isinstance(value, dict) and value and prefix.removesuffix(".") not in _WHOLE_BLOCKS:
+        if isinstance(value, dict) and value:
             yield from _dotted(value, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", value

@@ -5,12 +5,11 @@ import statistics
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.stored import metric_rows, number, stored_settings
+from timbreworks.runs.stored import is_inside, metric_rows, number, stored_settings
 from timbreworks.text_files import read_json
 
 _HEADLINES = ("val_accuracy", "val_loss", "loss")
@@ -52,7 +51,7 @@ def summarise(run: RunFolder) -> Summary:
 
 
 def _of_training(run: RunFolder, record: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    total, rows = int(settings["trainer.max_steps"]), list(metric_rows(_last_lines(run.metrics.path)))
+    total, rows = int(settings["trainer.max_steps"]), list(metric_rows(_last_lines(run)))
     latest = {name: value for row in rows for name, value in row.items()}
     values = ((name, number(latest.get(name))) for name in _HEADLINES)
     headline = next((Headline(name, value) for name, value in values if value is not None), None)
@@ -66,7 +65,7 @@ def _of_training(run: RunFolder, record: dict[str, Any], settings: dict[str, Any
 
 def _of_sweep(run: RunFolder, record: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
     total, log = int(settings["trials"]), run.metrics.path
-    rows = list(metric_rows(log.read_bytes().splitlines())) if log.exists() else []
+    rows = list(metric_rows(log.read_bytes().splitlines())) if is_inside(run, log) else []
     scores = [score for row in rows if (score := number(row.get("score"))) is not None]
     headline = Headline("score", max(scores)) if scores else None
     found: dict[str, Any] = {"done": len(rows), "total": total, "headline": headline}
@@ -90,9 +89,9 @@ def _of_folds(run: RunFolder, record: dict[str, Any], settings: dict[str, Any]) 
     }
 
 
-def _last_lines(path: Path) -> list[bytes]:
+def _last_lines(run: RunFolder) -> list[bytes]:
     """The last validation's line, and those of the latest steps."""
-    if not path.exists():
+    if not is_inside(run, path := run.metrics.path):
         return []
     with path.open("rb") as file:
         size = file.seek(0, os.SEEK_END)

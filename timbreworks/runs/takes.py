@@ -58,7 +58,7 @@ def media_takes(run: RunFolder) -> list[Take]:
 def trial_take(run: RunFolder, settings: Mapping[str, Any], trial: StoredTrial) -> Take:
     pairs, outputs = len(settings.get("pairs", ())), []
     for place in range(max(pairs, 1)):
-        ending = f" {place + 1}" if pairs > 1 else ""
+        ending = f" {place + 1}" if place else ""
         if pairs:
             sources = [Sound(role + ending, input_copy(run, role, place)) for role in ("content", "style")]
         elif files := settings.get("sources"):

@@ -64,7 +64,7 @@ const players = (() => {
     if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select, [type=search], [type=text]")) return;
     const deck = event.target.closest(".deck") ?? (lastDeck?.isConnected ? lastDeck : document.querySelector(".deck"));
     const track = /^[1-9]$/.test(event.key) && deck?.querySelectorAll(".track")[event.key - 1];
-    if (track) play(track);
+    if (track && !isBlind(deck)) play(track); // to a listener, a number means a rating
   });
   document.querySelectorAll(".track").forEach(connect);
   return { connect, play };

@@ -29,7 +29,7 @@ const takes = (() => {
   };
 
   const deckOf = ({ title, tracks }) =>
-    element("div", { className: "card deck" }, ...(title ? [element("h3", {}, title)] : []), ...tracks.map(trackOf));
+    element("div", { className: "card deck", style: `--tracks: ${tracks.length}` }, ...(title ? [element("h3", {}, title)] : []), ...tracks.map(trackOf));
 
   const describeTrial = ({ facts = [], error, command, page }) => {
     const pairs = facts.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value)));
