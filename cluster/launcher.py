@@ -20,6 +20,7 @@ from timbreworks.errors import TimbreworksError, error_with_code
 if TYPE_CHECKING:  # it loads torch, which Ray Train's controller can do without
     from cluster.layout import Layout
 
+LOST_TOUCH = "lost touch with another rank"
 _POLL_SECONDS = 0.05
 _SECONDS_TO_FOLLOW = 3.0  # for the other ranks to end by themselves, once one has
 

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 # Schedulers warn with USR1 or USR2, and a closed terminal sends HUP.
@@ -44,9 +44,9 @@ class StopRequest:
 
 
 @contextmanager
-def signals_held() -> Iterator[None]:
+def signals_held(numbers: Iterable[int] = STOP_SIGNALS) -> Iterator[None]:
     """A process started here inherits the hold, so a signal waits until it has loaded and listens."""
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
     try:
         yield
     finally:

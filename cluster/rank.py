@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from cluster.children import receive_order
-from cluster.launcher import RankOrder
+from cluster.launcher import LOST_TOUCH, RankOrder
 from cluster.preemption import StopRequest
 from lightning_modules.collectives import gathered
 from timbreworks.errors import TimbreworksError, describe, stopped_by
@@ -68,7 +68,7 @@ def _report(error: Exception, rank: int, scratch: Path) -> None:
     lost_another = isinstance(error, dist.DistError) or "gloo" in str(error)
     if not is_ours and not lost_another:
         traceback.print_exc()
-    what = "lost touch with another rank" if lost_another else "failed"
+    what = LOST_TOUCH if lost_another else "failed"
     message = describe(error) if is_ours else f"Rank {rank} {what}: {describe(error).splitlines()[0]}"
     report = {"rank": rank, "time": time.time(), "is_ours": is_ours, "message": message}
     write_json(scratch / f"error-{rank}.json", report | {"exit_code": getattr(error, "exit_code", 1)})

@@ -7,40 +7,31 @@ process. The private cluster needs no set-up and speaks on loopback only.
 import json
 import os
 import shutil
-import site
 import socket
 import subprocess
-import tempfile
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 from urllib.parse import urlsplit
 
-import psutil
-
 from cluster.children import receive_order, start_child
+from cluster.ray_processes import (
+    EXPECTED_NODES,
+    OBJECT_STORE_BYTES,
+    end_session,
+    joining_environment,
+    private_environment,
+    short_scratch,
+)
 from timbreworks.errors import InputError, TimbreworksError, describe, error_with_code
 from timbreworks.files import write_json
 
-_SCRATCH, _REAL_HOME = "TIMBREWORKS_RAY_SCRATCH", "TIMBREWORKS_REAL_HOME"
-_LONGEST_TEMP_DIR = 24  # Ray's socket paths must fit in 107 bytes
-_OBJECT_STORE_BYTES = 100_000_000  # trials pass files, not objects
-_CONNECT_SECONDS = 10
-_QUIET = {
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
-    "TUNE_DISABLE_AUTO_INIT": "1",
-}
-_PRIVATE = {
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this keeps Ray on loopback
-    "RAY_AUTH_MODE": "token",
-    # Trials run in threads, whose own heaps glibc keeps giving back. That cost short trials an eighth.
-    "MALLOC_ARENA_MAX": "1",
-}
+_SCRATCH = "TIMBREWORKS_RAY_SCRATCH"
+_CONNECT_SECONDS, _GATHER_SECONDS = 10, 600
 
 
 @dataclass(frozen=True)
@@ -93,27 +84,23 @@ def ray_driver(
     module: str, order: Mapping[str, Any], cluster: RayCluster, log_file: Path
 ) -> Iterator[Driver]:
     """Run a module that calls `drive`, and end every process that it started with the block."""
-    base = tempfile.gettempdir()
-    scratch = tempfile.mkdtemp(prefix="tw-", dir=base if len(base.encode()) <= _LONGEST_TEMP_DIR else "/tmp")
-    try:
-        with (
-            log_file.open("ab") as log,
-            start_child(
-                module,
-                {"cluster": asdict(cluster), "order": order},
-                _environment(cluster, scratch),
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-                cwd=scratch,  # Ray puts the driver's folder on each worker's path, ahead of our packages
-            ) as process,
-        ):
+    with short_scratch() as scratch, log_file.open("ab") as log:
+        variables = (
+            joining_environment(os.environ) if cluster.address else private_environment(os.environ, scratch)
+        )
+        with start_child(
+            module,
+            {"cluster": asdict(cluster), "order": order},
+            variables | {_SCRATCH: scratch},
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+            cwd=scratch,  # Ray puts the driver's folder on each worker's path, ahead of our packages
+        ) as process:
             try:
                 yield Driver(process, Path(scratch), log_file)
             finally:
-                _end_session(process.pid)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+                end_session(process.pid)
 
 
 def drive(work: Callable[[dict[str, Any], bool], None]) -> NoReturn:
@@ -121,7 +108,7 @@ def drive(work: Callable[[dict[str, Any], bool], None]) -> NoReturn:
     scratch = Path(os.environ[_SCRATCH])
 
     def clear_up() -> None:
-        _end_session(os.getpid())
+        end_session(os.getpid())
         shutil.rmtree(scratch, ignore_errors=True)
 
     given, code = receive_order(clear_up), 0
@@ -136,27 +123,6 @@ def drive(work: Callable[[dict[str, Any], bool], None]) -> NoReturn:
     os._exit(code)  # the parent ends the cluster, and far sooner than Ray's own shutdown
 
 
-def restore_home() -> None:
-    """In a trial, which needs the user's own caches."""
-    if _REAL_HOME in os.environ:
-        os.environ["HOME"] = os.environ[_REAL_HOME]
-
-
-def _environment(cluster: RayCluster, scratch: str) -> dict[str, str]:
-    inherited = os.environ | _QUIET | {_SCRATCH: scratch}
-    if path := os.environ.get("PYTHONPATH"):
-        inherited["PYTHONPATH"] = os.pathsep.join(
-            str(Path(part).absolute()) for part in path.split(os.pathsep)
-        )
-    if cluster.address:
-        return inherited
-    # With this file in its home, Ray does not ask cloud metadata addresses who they are.
-    Path(scratch, "ray_bootstrap_config.yaml").write_text("{}\n")
-    places = {"HOME": scratch, _REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
-    own = {name: value for name, value in inherited.items() if not name.startswith("RAY_")}
-    return own | _QUIET | _PRIVATE | places
-
-
 def _connect(cluster: RayCluster, scratch: Path) -> None:
     import ray
 
@@ -166,7 +132,7 @@ def _connect(cluster: RayCluster, scratch: Path) -> None:
             include_dashboard=False,
             num_cpus=cluster.cpus,
             num_gpus=cluster.gpus,
-            object_store_memory=_OBJECT_STORE_BYTES,
+            object_store_memory=OBJECT_STORE_BYTES,
             _temp_dir=str(scratch),
         )
         return
@@ -177,21 +143,11 @@ def _connect(cluster: RayCluster, scratch: Path) -> None:
             f"Cannot join the Ray cluster at {cluster.address} ({describe(error).splitlines()[0]}). Run this "
             "on one of its nodes, with its version of Ray and its RAY_AUTH_MODE and token."
         ) from None
-
-
-def _end_session(session: int) -> None:
-    """Ray's processes leave their process group and can outlive their parents, but stay in the session."""
-    while members := [process for process in psutil.process_iter() if _is_alive_in(process, session)]:
-        for process in members:
-            with suppress(psutil.Error):
-                process.kill()
-        time.sleep(0.02)
-
-
-def _is_alive_in(process: psutil.Process, session: int) -> bool:
-    try:
-        return (
-            process.pid != os.getpid() and os.getsid(process.pid) == session and process.status() != "zombie"
-        )
-    except (psutil.Error, OSError):
-        return False
+    # Trials are shared out once, among the nodes that are there.
+    wanted, deadline = int(os.environ.get(EXPECTED_NODES, 1)), time.monotonic() + _GATHER_SECONDS
+    while (present := sum(node["Alive"] for node in ray.nodes())) < wanted:
+        if time.monotonic() > deadline:
+            raise TimbreworksError(
+                f"Only {present} of the job's {wanted} nodes joined Ray. See the job's log."
+            )
+        time.sleep(0.2)

@@ -1,9 +1,10 @@
 """Running the real command in a process of its own."""
 
+import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
 
@@ -25,10 +26,7 @@ def started(*arguments, **options):
         try:
             yield process
         finally:
-            for member in descendants(process):
-                with suppress(psutil.Error):
-                    member.kill()
-            process.kill()
+            kill_with_descendants(process)
 
 
 def descendants(process):
@@ -51,3 +49,25 @@ def wait_until(condition, process=None, seconds=200, pause=0.02):
         assert process is None or process.poll() is None, process.communicate()
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(pause)
+
+
+def free_ports(count):
+    with ExitStack() as held:
+        servers = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [server.getsockname()[1] for server in servers]
+
+
+@contextmanager
+def daemon(words, log, **options):
+    with log.open("w") as file, subprocess.Popen(words, stdout=file, stderr=file, **options) as process:
+        try:
+            yield process
+        finally:
+            kill_with_descendants(process)
+
+
+def kill_with_descendants(process):
+    for member in descendants(process):
+        with suppress(psutil.Error):
+            member.kill()
+    process.kill()

@@ -2,7 +2,16 @@
 
 import typer
 
-from timbreworks_cli import audio_commands, data_commands, model_commands, train_commands
+from timbreworks_cli import (
+    audio_commands,
+    data_commands,
+    launch_command,
+    model_commands,
+    runs_commands,
+    train_commands,
+)
+from timbreworks_cli.compare_command import compare
+from timbreworks_cli.dashboard_command import dashboard
 from timbreworks_cli.demo_command import demo
 from timbreworks_cli.presets_command import presets
 from timbreworks_cli.sweep_command import sweep
@@ -32,6 +41,7 @@ app.command()(model_commands.classify)
 app.command()(model_commands.resynth)
 app.command()(model_commands.translate)
 app.command()(sweep)
+app.command()(dashboard)
 app.command()(presets)
 
 data = _group("Prepare and inspect datasets.\n\nExample: timbreworks data prepare sounds -o dataset")
@@ -44,6 +54,22 @@ train.command()(train_commands.classifier)
 train.command()(train_commands.timbre)
 train.command()(train_commands.translator)
 app.add_typer(train, name="train")
+
+launch = _group(
+    "Run a train or sweep command on a cluster.\n\n"
+    "Example: timbreworks launch slurm gpus=8 -- train classifier --data sounds --run-dir runs/clf"
+)
+launch.command()(launch_command.slurm)
+launch.command()(launch_command.kubernetes)
+app.add_typer(launch, name="launch")
+
+runs = _group("Follow, compare and cancel runs.\n\nExample: timbreworks runs list")
+runs.command("list")(runs_commands.list_runs)
+runs.command()(runs_commands.show)
+runs.command()(compare)
+runs.command()(runs_commands.logs)
+runs.command()(runs_commands.cancel)
+app.add_typer(runs, name="runs")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,7 +1,7 @@
 """sweep."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -19,6 +19,9 @@ from timbreworks_cli.arguments import (
     words,
 )
 from timbreworks_cli.output import command, table
+
+if TYPE_CHECKING:
+    from sweeps.studies import Study
 
 
 def sweep(
@@ -44,21 +47,33 @@ def sweep(
     Example: timbreworks sweep --study weight-ratio speech.wav rooster.wav --run-dir runs/ratio
     """
     with command(as_json) as outcome:
-        from sweeps.spec import Layer, resolve_spec
-        from sweeps.studies import Study, resolve_study
         from timbreworks.runs.folder import RunFolder
 
-        names, settings = split_words(given)
-        layers: list[Layer] = [{"preset": preset} if preset else {}, config or {}]
-        if study:
-            chosen = resolve_study(study, names, data, run_dir or Path(), layers, settings)
-        else:
-            expect(names, "the sweep's YAML file, or --study", 1, 1)
-            chosen = Study(resolve_spec(Path(names[0]), *layers, {"data": data} if data else {}, settings))
+        chosen = resolved_study(given, study, data, run_dir or Path(), preset, config)
         if print_config:
             return outcome.show_config(chosen.config)
         report = chosen.run(RunFolder(required(run_dir, "--run-dir")), address)
         outcome.show(report, *sweep_lines(report))
+
+
+def resolved_study(
+    given: list[str] | None,
+    study: str | None,
+    data: str | None,
+    run_dir: Path,
+    preset: str | None,
+    config: Path | None,
+) -> "Study":
+    from sweeps.spec import Layer, resolve_spec
+    from sweeps.studies import Study, resolve_study
+
+    names, settings = split_words(given)
+    layers: list[Layer] = [{"preset": preset} if preset else {}, config or {}]
+    if study:
+        return resolve_study(study, names, data, run_dir, layers, settings)
+    # Words that name the task may be the whole spec, as a launched job's are.
+    expect(names, "the sweep's YAML file, or --study", 0 if "task" in settings else 1, 1)
+    return Study(resolve_spec(*map(Path, names), *layers, {"data": data} if data else {}, settings))
 
 
 def sweep_lines(report: dict[str, Any]) -> list[str]:

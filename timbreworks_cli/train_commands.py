@@ -40,7 +40,7 @@ def classifier(
     Example: timbreworks train classifier --data esc10 --run-dir runs/clf --preset small trainer.devices=2
     """
     with command(as_json) as outcome:
-        resolved = _resolved("classifier", given, preset, config)
+        resolved = resolved_settings("classifier", given, preset, config)
         if print_config or not all_folds:
             return _train(outcome, "classifier", resolved, data, run_dir, print_config)
         from cluster.folds import cross_validate
@@ -68,7 +68,9 @@ def timbre(
     Example: timbreworks train timbre --data saxophone.wav --run-dir runs/sax --preset small
     """
     with command(as_json) as outcome:
-        _train(outcome, "timbre", _resolved("timbre", given, preset, config), data, run_dir, print_config)
+        _train(
+            outcome, "timbre", resolved_settings("timbre", given, preset, config), data, run_dir, print_config
+        )
 
 
 def translator(
@@ -85,11 +87,11 @@ def translator(
     Example: timbreworks train translator --data music --run-dir runs/umt --preset small
     """
     with command(as_json) as outcome:
-        resolved = _resolved("translator", given, preset, config)
+        resolved = resolved_settings("translator", given, preset, config)
         _train(outcome, "translator", resolved, data, run_dir, print_config)
 
 
-def _resolved(kind: str, given: list[str] | None, preset: str | None, config: Path | None) -> Any:
+def resolved_settings(kind: str, given: list[str] | None, preset: str | None, config: Path | None) -> Any:
     from lightning_modules.tasks import task_named
 
     extra, settings = split_words(given)

@@ -1,0 +1,107 @@
+"""Kubernetes, through kubectl."""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import PurePosixPath
+
+import yaml
+
+from cluster.jobs.manifests import JOB_LABEL, Manifest, manifests, mount_path
+from cluster.jobs.pod_states import sighting_of
+from cluster.jobs.profiles import KubernetesProfile
+from cluster.jobs.programs import output_of, require
+from cluster.jobs.record import Job, Sighting
+from cluster.jobs.work import Size
+from timbreworks.errors import InputError, TimbreworksError
+from timbreworks.progress import log
+
+_DELETION_SECONDS = 600
+
+
+def check_present() -> None:
+    require("kubectl", "Install it, or see the manifests with --dry-run.")
+
+
+def check_paths(job: Job, inputs: Sequence[str], profile: KubernetesProfile) -> None:
+    mount = mount_path(job, profile)
+    if not PurePosixPath(job.run_dir).is_relative_to(mount):
+        raise InputError(
+            f"The run folder {job.run_dir} is outside the volume at {mount}, and would be lost with its pod. "
+            "Give paths as the pods see them, or change mount_path."
+        )
+    for path in inputs:
+        if not PurePosixPath(path).is_relative_to(mount):
+            log.warning("%s is outside the volume at %s, so the image must hold it.", path, mount)
+
+
+def place_of(profile: KubernetesProfile) -> dict[str, str]:
+    """Kept with the job, which must still be found after the user has turned to another cluster."""
+    place = {"context": profile.context, "namespace": profile.namespace}
+    with suppress(TimbreworksError):  # inside a pod, kubectl has no contexts
+        view = _kubectl({"context": profile.context or ""}, "config", "view", "--minify", "--output=json")
+        (current,) = json.loads(view)["contexts"]
+        namespace = profile.namespace or current["context"].get("namespace", "default")
+        place = {"context": current["name"], "namespace": namespace}
+    return {key: value for key, value in place.items() if value}
+
+
+def render(job: Job, size: Size, profile: KubernetesProfile) -> str:
+    # By way of JSON, so that shared parts are written out and not as anchors.
+    plain = json.loads(json.dumps(manifests(job, size, profile)))
+    return yaml.safe_dump_all(plain, sort_keys=False, allow_unicode=True, width=float("inf"))
+
+
+def submit(job: Job, size: Size, profile: KubernetesProfile) -> None:
+    _delete(job)  # an ended job of this name, which cannot be changed or started again
+    # As JSON, since Go's YAML reads some text, such as y or 1e3, as another type than PyYAML does.
+    objects = json.dumps({"apiVersion": "v1", "kind": "List", "items": manifests(job, size, profile)})
+    try:
+        for trial in ("server", "none"):  # so that all are taken, or none
+            _kubectl(job.place, "apply", f"--dry-run={trial}", "--filename=-", given=objects)
+    except TimbreworksError as error:
+        raise InputError(f"{error} Check the profile.") from None
+
+
+def cancel(job: Job) -> None:
+    _delete(job)
+
+
+def log_text(job: Job, lines: int) -> str:
+    selector = f"--selector={JOB_LABEL}={job.name}"
+    return _kubectl(job.place, "logs", selector, "--prefix", "--ignore-errors", f"--tail={lines}").rstrip()
+
+
+def look(jobs: Sequence[Job]) -> list[Sighting | None]:
+    places: dict[str, list[Job]] = defaultdict(list)
+    for job in jobs:
+        places[json.dumps(job.place)].append(job)
+    objects: dict[tuple[str, str], list[Manifest]] = defaultdict(list)
+    for place, there in places.items():
+        kinds = ",".join(sorted({"pods", *map(_resource, there)}))
+        listed = _kubectl(there[0].place, "get", kinds, f"--selector={JOB_LABEL}", "--output=json")
+        for item in json.loads(listed)["items"]:
+            objects[place, item["metadata"]["labels"][JOB_LABEL]].append(item)
+    return [sighting_of(job, objects[json.dumps(job.place), job.name]) for job in jobs]
+
+
+def _delete(job: Job) -> None:
+    """Returns once the pods have saved and gone."""
+    kinds = _resource(job) + ("" if job.kind == "sweep" else ",services")
+    words = ("delete", kinds, job.name, "--ignore-not-found", "--cascade=foreground")
+    _kubectl(job.place, *words, seconds=_DELETION_SECONDS)
+
+
+def _resource(job: Job) -> str:
+    return "rayjobs.ray.io" if job.kind == "sweep" else "jobs.batch"
+
+
+def _kubectl(place: dict[str, str], *words: str, given: str = "", seconds: float = 30) -> str:
+    options = [f"--{key}={value}" for key, value in place.items() if value]
+    try:
+        return output_of("kubectl", *options, *words, given=given, seconds=seconds)
+    except TimbreworksError as error:
+        if 'resource type "rayjobs"' in str(error):
+            raise InputError("The cluster has no RayJobs. Install KubeRay 1.6 or later there.") from None
+        raise

@@ -1,0 +1,87 @@
+"""A train or sweep command, fitted to a profile and frozen into words that need no file."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from timbreworks.errors import InputError
+from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.provenance import without_secrets
+from timbreworks.settings import flatten
+from timbreworks.settings.fields import fields_of
+
+CPUS_FOR_A_GPU = 4  # for the threads that load its batches
+
+
+@dataclass(frozen=True)
+class Size:
+    nodes: int
+    gpus: int  # on each node, as are the CPUs
+    cpus: int
+
+
+class Work:
+    """A subclass sets these, and gives the methods that raise."""
+
+    kind: str
+    run: RunFolder
+    config: Any
+    size: Size
+    data: str | None
+
+    def words(self) -> list[str]:
+        """The command, after `timbreworks`."""
+        raise NotImplementedError
+
+    def inputs(self) -> list[str]:
+        """The files and folders that the job will read."""
+        raise NotImplementedError
+
+    def check_folder(self) -> None:
+        """Refuse a folder that holds another run."""
+        raise NotImplementedError
+
+    def check_inputs(self) -> None:
+        """Refuse what can be found out without writing anything."""
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        """Claim the folder, and make a corpus into a dataset, which may show further faults."""
+        raise NotImplementedError
+
+    def is_finished(self) -> bool:
+        raise NotImplementedError
+
+    def identity(self) -> dict[str, Any]:
+        fields = fields_of(self.config)
+        kept = {key: value for key, value in flatten(self.config).items() if fields[key].role != "placement"}
+        return json.loads(
+            json.dumps(kept | {"the command": self.kind, "the data": self.data}, default=asdict)
+        )
+
+
+def setting_words(config: Any, prefix: str = "") -> list[str]:
+    """One KEY=VALUE word for each top-level setting or block, which resolve to this very config."""
+    return [
+        f"{prefix}{key}={value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)}"
+        for key, value in asdict(config).items()
+    ]
+
+
+def full_location(data: str) -> str:
+    """A dataset's place, as a job in any folder finds it."""
+    if without_secrets(data) != data:
+        raise InputError(
+            f"The address of {without_secrets(data)} holds a password or token, which the scheduler would "
+            "store. Give the plain address, and the credentials in the environment."
+        )
+    return data if "://" in data else str(Path(data).absolute())
+
+
+def check_printable(words: Sequence[str]) -> None:
+    """A script's options and a manifest have no safe way to write the rest."""
+    for word in words:
+        if bad := next((letter for letter in word if not (letter.isprintable() or letter == "\u00a0")), None):
+            raise InputError(f"{word[:80]!r} holds the character {bad!r}, which no job can carry. Rename it.")
