@@ -56,7 +56,7 @@ def _of_training(run: RunFolder, record: dict[str, Any], settings: dict[str, Any
     values = ((name, number(latest.get(name))) for name in _HEADLINES)
     headline = next((Headline(name, value) for name, value in values if value is not None), None)
     found = {"done": latest.get("step", 0), "total": total, "headline": headline}
-    speeds = [speed for row in rows if (speed := number(row.get("clips_per_second")))]
+    speeds = [speed for row in rows[-_RECENT:] if (speed := number(row.get("clips_per_second")))]
     if speeds and record["status"] == "running":
         clips_left = max(total - latest["step"], 0) * int(settings["data.batch_size"])
         found["seconds_left"] = clips_left / statistics.harmonic_mean(speeds)

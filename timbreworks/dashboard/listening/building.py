@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.level import CEILING, WORKING_RMS, at_rate_and_rms
+from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.write import write_clip
 from timbreworks.dashboard.listening.loudness import RATE, loudness_lufs
@@ -29,7 +29,7 @@ from timbreworks.files import check_writable_folder
 from timbreworks.runs.takes import Output
 
 _MOST_OUTPUTS = 200
-_TARGET_LUFS = -23.0
+_TARGET_LUFS, _HIGHEST_PEAK = -23.0, 0.89  # as in EBU R 128
 _LONGEST_SECONDS, _FADE_SECONDS = 15, 0.01
 
 
@@ -50,13 +50,15 @@ def build_test(tests: ListeningTests, title: str, study: str, choices: Sequence[
     # falls until the peakiest clip fits.
     measured = [(loudness, np.abs(samples).max()) for _, samples, loudness in _prepared(files)]
     target = min(
-        _TARGET_LUFS, *(loudness + 20 * float(np.log10(CEILING / peak)) for loudness, peak in measured)
+        _TARGET_LUFS, *(loudness + 20 * float(np.log10(_HIGHEST_PEAK / peak)) for loudness, peak in measured)
     )
     key, seed = secrets.token_urlsafe(16), secrets.token_hex(16)
     title = title.strip() or study.capitalize()
     test = ListeningTest(tests.new_folder(), title, study, now(), key, seed, round(target, 2), groups)
     for stimulus, samples, loudness in _prepared(files):
-        write_clip(test.audio(stimulus), Clip(samples * np.float32(10 ** ((target - loudness) / 20)), RATE))
+        samples *= 10 ** ((target - loudness) / 20)
+        samples *= 10 ** ((target - loudness_lufs(samples)) / 20)  # at another level, other pauses are gated
+        write_clip(test.audio(stimulus), Clip(samples, RATE))
     test.save()  # last: without it, the folder is no test
     return test
 

@@ -1,0 +1,162 @@
+"""Real Chromium."""
+
+import shlex
+import shutil
+from dataclasses import asdict
+
+from sweeps import sweep
+from sweeps.spec import resolve_spec
+from tests.stored_runs import HOSTILE, running, save_audio, snapshot
+from tests.sweeping import write_spec
+from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.sweep_inputs import keep_inputs
+
+
+def hear(page, label, past=0.1):
+    """Waits until that track alone is playing, and has passed a position."""
+    page.wait_for_function(
+        """([label, past]) => {
+            const playing = [...document.querySelectorAll("audio")].filter((audio) => !audio.paused);
+            const name = playing.length === 1 && playing[0].parentElement.querySelector(".label").textContent;
+            return name === label && playing[0].currentTime > past;
+        }""",
+        arg=[label, past],
+    )
+
+
+def follow(page, selector):
+    with page.expect_navigation():
+        page.click(selector)
+
+
+def click_front(page, place):
+    point = page.locator("#front .scatterlayer .trace:has(.js-line)").first.locator(".point").nth(place)
+    box = point.bounding_box()
+    page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+
+
+def pictures_load(page):
+    page.wait_for_function(
+        "() => [...document.querySelectorAll('#decks img')].every((img) => img.naturalWidth > 1)"
+    )
+
+
+def test_a_real_sweep_is_heard_rated_and_exported(page, serve, cli, pair, tmp_path, monkeypatch):
+    space = {"strength": {"uniform": [0.1, 0.95]}, "extractor.kernel": {"choice": [3, 5]}}
+    spec = write_spec(tmp_path, *pair, space=space, trials=8, scheduler="none", concurrency=1)
+    run = tmp_path / "runs" / "sweep"
+    report = sweep(spec, run)
+    keep_inputs(RunFolder(run), asdict(resolve_spec(spec)))
+    site, before = serve(run.parent), snapshot(run)
+    place, trial = next((at, t["trial"]) for at, t in enumerate(report["pareto"]) if t != report["best"])
+
+    page.goto(site.url)
+    follow(page, "tbody a")
+    assert page.input_value("#take") == f"Trial {report['best']['trial']}"
+    assert page.locator(".share span:first-child").all_inner_texts() == list(report["importance"])
+    click_front(page, place)
+    hear(page, "result")
+    assert page.input_value("#take") == f"Trial {trial}"
+    assert page.locator(".track .label").all_inner_texts() == ["content", "style", "result"]
+    page.keyboard.press("1")
+    hear(page, "content")
+    pictures_load(page)
+    assert page.locator("#parallel .xtick").all_text_contents() == ["extractor.kernel", "strength", "score"]
+    monkeypatch.chdir(tmp_path)
+    words = shlex.split(page.inner_text("#take-command pre"))
+    assert cli(*words[1:]).code == 0
+    assert (tmp_path / words[-1]).read_bytes() == (run / f"trials/{trial:05d}/audio.wav").read_bytes()
+
+    follow(page, "text=New listening test")
+    follow(page, "text=Create the test")
+    follow(page, "#take-test")
+    follow(page, "text=Start")
+    for _ in range(2):  # the best trial, and the hidden original
+        for label in ("Clip to rate", "Original"):
+            assert page.is_disabled("#answer")
+            page.click(f".play:has-text('{label}')")
+            hear(page, label, past=0)
+        page.check("[name=quality][value='4']")
+        page.check("[name=match][value='2']")
+        follow(page, "#answer")
+    assert page.inner_text("h1") == "Thank you"
+
+    assert cli("dashboard", run.parent, "--export", tmp_path / "site", "--json").json["runs"] == 1
+    assert snapshot(run) == before
+    site.server.stop()
+    shutil.rmtree(run.parent)
+    page.goto(((tmp_path / "site").rename(tmp_path / "sent #1") / "index.html").as_uri())
+    follow(page, "tbody a")
+    click_front(page, place)
+    hear(page, "result")
+    pictures_load(page)
+    follow(page, "nav >> text=Listening tests")
+    follow(page, "tbody a")
+    assert page.locator(".results tbody td:nth-child(2)").all_inner_texts() == [
+        "4.00",
+        "4.00",
+        "2.00",
+        "2.00",
+    ]
+
+
+def test_runs_are_filtered_sorted_and_compared_by_keyboard_in_a_narrow_dark_window(page, serve, root):
+    page.set_viewport_size({"width": 380, "height": 800})
+    page.emulate_media(color_scheme="dark")
+    page.goto(serve(root).url)
+    names = page.locator("tbody tr:visible a")
+    page.fill("#filter-name", "QUI")
+    assert names.all_inner_texts() == ["quiet"]
+    page.fill("#filter-name", "")
+    for order in ([HOSTILE, "quiet"], ["quiet", HOSTILE]):
+        page.press("th button:has-text('Headline')", "Enter")
+        assert names.all_inner_texts() == order
+    for box in page.locator("tbody input").all():
+        box.press("Space")
+    page.press("button:has-text('Compare')", "Enter")
+
+    page.wait_for_selector(".track")
+    assert page.locator("#settings tr").all_inner_texts() == ["optim.lr\t0.01\t0.02"]
+    assert page.locator(".track .label").all_inner_texts() == [
+        "original",
+        "quiet · Step 10",
+        f"{HOSTILE} · Step 10",
+    ]
+    page.keyboard.press("2")
+    hear(page, "quiet · Step 10", past=0.4)
+    page.keyboard.press("3")
+    hear(page, f"{HOSTILE} · Step 10")
+    page.wait_for_function("() => document.querySelectorAll('audio')[2].played.length")
+    left = page.locator("audio").nth(1).evaluate("(audio) => audio.currentTime")
+    began = page.locator("audio").nth(2).evaluate("(audio) => audio.played.start(0)")
+    assert began > 0.4 and abs(began - left) < 0.1
+
+    page.locator(".curve").first.locator(".nsewdrag").hover(position={"x": 15, "y": 30}, force=True)
+    page.wait_for_selector(".hoverlayer .legendtext")
+    assert any(HOSTILE in text for text in page.locator(".hoverlayer .legendtext").all_text_contents())
+    assert page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
+    background = "() => getComputedStyle(document.body).backgroundColor"
+    dark = page.evaluate(background)
+    page.press("#theme", "Enter")
+    assert page.get_attribute("html", "data-theme") == "light" and page.evaluate(background) != dark
+
+
+def test_a_running_runs_page_keeps_up(page, serve, tmp_path):
+    page.clock.install()
+    with running(tmp_path / "live") as run:
+        run.metrics.append({"step": 1, "loss": 3.0})
+        save_audio(run, 1, "reed")
+        site = serve(tmp_path)
+        page.goto(f"{site.url}/runs/{site.id_of('live')}")
+        assert page.inner_text("#state .badge") == "running"
+        page.wait_for_selector(".curve .point")
+        page.evaluate("() => (window.isSamePage = true)")
+        run.metrics.append({"step": 2, "loss": 2.0})
+        save_audio(run, 2, "reed")
+    page.clock.fast_forward(3000)
+    page.wait_for_selector("#state .badge.finished")
+    assert page.locator(".curve").evaluate("(plot) => plot.data[0].y") == [
+        3,
+        2,
+    ]
+    assert page.input_value("#take") == "Step 2" and page.evaluate("() => window.isSamePage")

@@ -1,0 +1,220 @@
+"""Damaged runs, the guard, the command and the export."""
+
+import html
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import urllib.request
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from sweeps.trials import Records
+from tests.processes import started
+from tests.stored_runs import HOSTILE, amend, finished
+from tests.sweeping import scored
+from timbreworks.audio.clip import Clip
+from timbreworks.audio.write import write_clip
+from timbreworks.dashboard.server import TOKEN_VARIABLE, access_for
+from timbreworks.dashboard.spectrograms import spectrogram_png
+from timbreworks.runs.status import Status
+
+TOKEN = "a-token-for-the-test"
+
+
+def as_sweep(run):
+    amend(run / "run.json", kind="sweep")
+    (run / "config.yaml").write_text("{task: timbre, trials: 2, data: d, space: {lr: [{choice: [1]}]}}")
+    for number in (1, 2):
+        Records(run).write(scored(number, 0.5, {"lr": HOSTILE}, training_seconds=1.0))
+    return run
+
+
+DAMAGE = {
+    "newer": (lambda run: amend(run / "run.json", format_version=2), "Upgrade"),
+    "torn": (lambda run: (run / "run.json").write_text('{"format_ver'), "not valid JSON"),
+    "list": (lambda run: (run / "run.json").write_text("[]"), "no format_version"),
+    "types": (lambda run: amend(run / "run.json", command=7, versions=[], kind=[1], error={}), "damaged"),
+    "killed": (lambda run: amend(run / "run.json", status="running"), "Its process is gone"),
+    "yaml": (lambda run: (run / "config.yaml").write_text("a: ["), "config.yaml is damaged"),
+    "cut": (lambda run: (run / "config.yaml").write_text("seed: 0\n"), "half-written"),
+    "bare": (lambda run: (run / "config.yaml").unlink(), "config.yaml is missing"),
+    "lines": (
+        lambda run: (run / "metrics.jsonl").write_bytes(b'\xff\n[1]\n{"step": 1, "a": NaN}\n'),
+        "left out: 2",
+    ),
+    "trial": (lambda run: (as_sweep(run) / "trials/00002/trial.json").write_text("{"), "not valid JSON"),
+    "shares": (lambda run: (as_sweep(run) / "importance.csv").write_text(""), "no header row"),
+    os.fsdecode(b"latin-\xe9"): (lambda run: None, "latin-\\udce9"),
+}
+
+
+def test_a_damaged_run_shows_as_such_and_breaks_no_page(serve, cli, tmp_path):
+    sound = finished(tmp_path / "runs" / "sound")
+    for name, (harm, _) in DAMAGE.items():
+        harm(shutil.copytree(sound.path, sound.path.with_name(name)))
+    site = serve(tmp_path / "runs")
+    badges = dict(
+        re.findall(r'>([^<]+)</a>.*?class="badge (\w+)', site.get("/").text.partition("<tbody")[2], re.S)
+    )
+    assert [badges[name] for name in ("sound", "newer", "killed", "yaml")] == [
+        "finished",
+        "unreadable",
+        "killed",
+        "damaged",
+    ]
+    for name, (_, words) in DAMAGE.items():
+        page, both = (
+            site.get(f"/runs/{site.id_of(name)}"),
+            f"?run={site.id_of(name)}&run={site.id_of('sound')}",
+        )
+        assert page.code == 200 and words in page.text and "<img src=x" not in page.text, name
+        assert site.get(f"/compare{both}").code == site.get(f"/tests/new{both}").code == 200, name
+    assert cli("dashboard", tmp_path / "runs", "--export", tmp_path / "site", "--json").json["runs"] == len(
+        badges
+    )
+
+
+def test_the_list_follows_the_scheduler_and_the_files(serve, root):
+    site = serve(root, statuses=lambda runs: [Status("queued", "Waiting for GPUs", "17")] * len(runs))
+    (root / "quiet/config.yaml").unlink()
+    amend(root / "quiet/run.json", status="new")
+    assert site.get("/").text.count('class="badge queued"') == 2
+    (root / "quiet/job").mkdir()
+    (root / "quiet/job/17.log").write_text("<the job's words>")
+    page = site.get(f"/runs/{site.id_of('quiet')}").text
+    assert "Waiting for GPUs" in page and "&lt;the job&#39;s words&gt;" in page
+    (root / HOSTILE / "metrics.jsonl").write_text('{"step": 7, "val_loss": 0.1234}\n')
+    assert "0.1234" in site.get("/").text
+
+
+def test_a_real_runs_page_has_its_metrics_settings_and_command(serve, trained_run):
+    site = serve(trained_run)
+    page = html.unescape(site.get(f"/runs/{site.id_of(trained_run.name)}").text)
+    for words in ("Chart of val_accuracy", "optim.lr", "timbreworks train classifier --data"):
+        assert words in page
+    assert not site.tests.folder.is_relative_to(trained_run)
+
+
+def test_nothing_outside_a_run_folder_is_served_or_exported(serve, cli, root, tmp_path):
+    secret, step = tmp_path / "secret.wav", root / "quiet/media/step-000000010"
+    secret.write_text("key: hush")
+    for link in (step / "link.wav", root / "quiet/run.log", root / HOSTILE / "config.yaml"):
+        link.unlink(missing_ok=True)
+        link.symlink_to(secret)
+    site = serve(root)
+    run = f"/runs/{site.id_of('quiet')}"
+    part = site.get(f"{run}/files/media/{step.name}/original.wav", Range="bytes=0-3")
+    assert (part.code, part.body) == (206, b"RIFF")
+    for name in (
+        "../../secret.wav",
+        "..%2f..%2fsecret.wav",
+        secret,
+        f"media/{step.name}/link.wav",
+        "run.json",
+        "%00.wav",
+    ):
+        assert site.get(f"{run}/files/{name}").code == site.get(f"{run}/spectrograms/{name}").code == 404
+    assert site.get("/static/..%2fapp.py").code == site.get("/runs/..").code == 404
+    assert "hush" not in site.get(run).text + site.get(f"/runs/{site.id_of(HOSTILE)}").text
+    assert cli("dashboard", root, "--export", tmp_path / "site").code == 0
+    assert not any(b"key: hush" in path.read_bytes() for path in (tmp_path / "site").rglob("*.*"))
+
+
+def test_another_sites_name_or_origin_is_refused(serve, root):
+    site = serve(root)
+    assert site.get("/", Host="localhost:9000").code == site.get("/", Host="[::1]").code == 200  # by a tunnel
+    for host in ("other.example", "127.0.0.1.other.example", "192.0.2.1", "[bad"):
+        assert site.get("/", Host=host).code == 403
+    assert site.get("/", Origin="http://other.example").code == 403
+    for origin in ("http://other.example", "http://127.0.0.1:1", "null", None):
+        assert site.post("/tests", {}, Origin=origin).code == 403
+
+
+def test_a_token_guards_all_but_a_listeners_pages(serve, root, monkeypatch):
+    monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
+    site = serve(root)
+    run = site.id_of("quiet")
+    entered = site.get(site.server.url.removeprefix(site.url))
+    cookie = entered.headers["Set-Cookie"]
+    assert entered.headers["Location"] == "/" and "HttpOnly" in cookie
+    owner = {"Cookie": cookie.partition(";")[0]}
+    outputs = re.findall(r'name="output" value="(\w+)"', site.get(f"/tests/new?run={run}", **owner).text)
+    form = {"run": run, "study": "ratings", "output": outputs[0]}
+    assert site.post("/tests", form).code == 401
+    results = site.post("/tests", form, **owner).headers["Location"]
+    (test,), _ = site.tests.read_all()
+
+    assert site.get(f"/listen/{test.key}").code == site.get("/static/page.css").code == 200
+    assert site.get(f"/listen/{test.id}").code == site.get(f"/listen/{test.key}/../../tests").code == 404
+    audio = f"/runs/{run}/files/media/step-000000010/original.wav"
+    for path in ("/", "/tests", results, f"{results}/answers.csv", f"/runs/{run}", audio, "/compare"):
+        assert site.get(path).code == site.get(f"{path}?token={test.key}").code == 401
+        assert site.get(path, **owner).code == 200
+
+
+def test_beyond_loopback_there_is_always_a_token_and_still_no_strange_name():
+    assert access_for("127.0.0.1").token is access_for("localhost").token is access_for("::1").token is None
+    access = access_for("0.0.0.0")  # only the rule: nothing listens
+
+    def code(host, **query):
+        scope = {"path": "/", "server": ("", 1)}
+        request = SimpleNamespace(
+            headers={"host": host}, method="GET", scope=scope, query_params=query, cookies={}
+        )
+        return getattr(access.refusal(request), "code", 200)
+
+    assert len(access.token) >= 32 and access.token != access_for("0.0.0.0").token
+    assert code("192.0.2.1:1") == code("127.0.0.1:1") == code("192.0.2.1:1", token="é") == 401
+    assert code("192.0.2.1:1", token=access.token) == code(socket.gethostname(), token=access.token) == 200
+    assert code("other.example", token=access.token) == 403
+
+
+def test_the_command_serves_without_torch_and_ends_quietly(tmp_path):
+    (tmp_path / "torch.py").write_text("raise ImportError('the dashboard needs no torch')")
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    }
+    with started("dashboard", "--port", 0, "--json", cwd=tmp_path, env=environment) as job:
+        url = json.loads(job.stdout.readline())["url"]
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as answer:
+            assert url.startswith("http://127.0.0.1:") and b"timbreworks demo" in answer.read()
+        job.send_signal(signal.SIGINT)
+        assert (*job.communicate(timeout=60), job.returncode) == ("", "", 0)
+
+
+def test_the_command_refuses_what_the_user_can_mend(cli, root, tmp_path, monkeypatch):
+    assert cli("dashboard", tmp_path / "absent").is_refusal("absent", "not a folder")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert cli("dashboard", root, "--port", taken.getsockname()[1]).is_refusal("in use", "--port")
+    assert cli("dashboard", root, "--port", 70_000).is_refusal("65535")
+    assert cli("dashboard", root, "--export", tmp_path).is_refusal("other files")
+    assert cli("dashboard", root, "--export", root / "quiet/site").is_refusal("inside a run folder")
+    assert cli("dashboard", root / "quiet/media", "--export", tmp_path / "site").is_refusal("no runs")
+    monkeypatch.setenv(TOKEN_VARIABLE, "short")
+    assert cli("dashboard", root, "--port", 0).is_refusal(TOKEN_VARIABLE)
+
+
+def test_an_export_holds_all_it_points_to_and_forgets_deleted_runs(cli, root, tmp_path):
+    site = tmp_path / "site"
+    cli("dashboard", root, "--export", site)
+    pages = "".join(page.read_text() for page in site.glob("*.html"))
+    targets = set(re.findall(r'(?:href=|src=|"audio":|"picture":)"([^"#]+)"', pages))
+    assert "compare-1.html" in targets and [name for name in targets if not (site / name).is_file()] == []
+    shutil.rmtree(root / "quiet")
+    cli("dashboard", root, "--export", site)
+    assert len(list(site.glob("files/*.wav"))) == 4
+    assert not any(">quiet<" in page.read_text() for page in site.glob("*.html"))
+
+
+@pytest.mark.parametrize(("hertz", "height"), [(250, 0.268), (4000, 0.804)])
+def test_a_tone_lies_at_its_tick_in_a_spectrogram(hertz, height, tmp_path):
+    write_clip(tmp_path / "tone.wav", Clip(0.5 * np.sin(2 * np.pi * hertz * np.arange(16000) / 16000), 16000))
+    (tmp_path / "tone.png").write_bytes(spectrogram_png(tmp_path / "tone.wav"))
+    column = imread(tmp_path / "tone.png")[::-1, 300, :3].sum(1)
+    assert np.flatnonzero(column == column.max()).mean() / len(column) == pytest.approx(height, abs=0.02)
