@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench install
+.PHONY: demo test lint bench gpu-check install
 
 demo: $(VENV)/.installed
 	$(BIN)/timbreworks demo
@@ -19,12 +19,18 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks
 
+gpu-check: $(VENV)/.installed-dev
+	$(BIN)/timbreworks doctor
+	$(BIN)/python -m benchmarks.gpu --check
+	$(BIN)/pytest -m gpu
+	$(BIN)/python -m benchmarks.gpu
+
 install: $(VENV)/.installed-dev
 
 $(VENV)/.installed: pyproject.toml constraints.txt scripts/install.sh
-	PYTHON="$(PYTHON)" bash scripts/install.sh "$(VENV)" .
+	PYTHON="$(PYTHON)" bash scripts/install.sh "$(VENV)" --editable .
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	PYTHON="$(PYTHON)" bash scripts/install.sh "$(VENV)" ".[dev]"
+	PYTHON="$(PYTHON)" bash scripts/install.sh "$(VENV)" --editable ".[dev]"
 	touch $@

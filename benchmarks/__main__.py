@@ -18,6 +18,8 @@ NAMES = (
     "translation_quality",
     "sweep_overhead",
     "sweep_search",
+    "plan_accuracy",
+    "dashboard_speed",
 )
 
 for name in NAMES:

@@ -29,7 +29,7 @@ _SECONDS_TO_FOLLOW = 3.0  # for the other ranks to end by themselves, once one h
 class RankOrder:
     """What a rank is told. The rest it reads from the run folder, once rank 0 has joined."""
 
-    run_dir: str
+    run_dir: str | None  # None asks only for an all-reduce, as a check
     dataset: str | None  # node 0 tells the others
     device_type: str
     timeout_seconds: float
@@ -38,7 +38,7 @@ class RankOrder:
 
 
 def run_ranks(
-    layout: "Layout", run_dir: Path, dataset: str | None, timeout_seconds: float, log_level: int
+    layout: "Layout", run_dir: Path | None, dataset: str | None, timeout_seconds: float, log_level: int
 ) -> None:
     ranks: list[subprocess.Popen[bytes]] = []
 
@@ -48,7 +48,14 @@ def run_ranks(
 
     stop = StopRequest(pass_on)
     with tempfile.TemporaryDirectory(prefix="timbreworks-") as scratch, stop.listening():
-        order = RankOrder(str(run_dir), dataset, layout.device_type, timeout_seconds, scratch, log_level)
+        order = RankOrder(
+            str(run_dir) if run_dir else None,
+            dataset,
+            layout.device_type,
+            timeout_seconds,
+            scratch,
+            log_level,
+        )
         try:
             with signals_held():
                 for number in range(layout.devices):

@@ -29,12 +29,16 @@ def main() -> int:
     stop.listen()
     show_progress(order.log_level if rank == 0 else logging.ERROR)
     try:
-        from cluster.fitting import fit
+        if order.run_dir:
+            from cluster.fitting import fit
 
-        join(order, rank, stop)
-        run = RunFolder(order.run_dir)
-        with copied_to(run.log_file):
-            fit(run, gathered(order.dataset)[0], order.device_type, stop)
+            join(order, rank, stop)
+            run = RunFolder(order.run_dir)
+            with copied_to(run.log_file):
+                fit(run, gathered(order.dataset)[0], order.device_type, stop)
+        else:
+            join(order, rank, stop)
+            _check_all_reduce(order.device_type)
         dist.barrier()  # so that no node reports success before the model is written
     except Exception as error:
         _report(error, rank, Path(order.scratch))
@@ -61,6 +65,14 @@ def join(order: RankOrder, rank: int, stop: StopRequest) -> None:
         if stop():
             raise stopped_by(stop(), "before training began")
     joining.result()
+
+
+def _check_all_reduce(device_type: str) -> None:
+    ranks = dist.get_world_size()
+    values = torch.full((2**20,), dist.get_rank() + 1.0, device=device_type)
+    dist.all_reduce(values)
+    if not (values == ranks * (ranks + 1) / 2).all():
+        raise TimbreworksError("An all-reduce gave a wrong sum.")
 
 
 def _report(error: Exception, rank: int, scratch: Path) -> None:

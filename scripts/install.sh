@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Usage: install.sh VENV REQUIREMENT
+# Usage: install.sh VENV PIP_ARGUMENT...
 # Makes the virtual environment, and installs torch before anything can pull in a CUDA build of it.
 set -euo pipefail
 venv=$1
-requirement=$2
+shift
 python=${PYTHON:-python3}
 
 if [ ! -x "$venv/bin/pip" ]; then
@@ -21,6 +21,8 @@ if ! "$venv/bin/pip" show --quiet torch 2>/dev/null; then
   echo "Installing $torch"
   if [ -n "${TORCH_INDEX_URL:-}" ]; then
     install "$torch" --index-url "$TORCH_INDEX_URL"
+  elif [[ "$(nvidia-smi --list-gpus 2>/dev/null)" == *V100* ]]; then
+    install "$torch" --index-url https://download.pytorch.org/whl/cu126 # no other build has its kernels
   elif [ "$(uname)" = Linux ] && ! nvidia-smi >/dev/null 2>&1; then
     # A CPU build from wherever pip already looks, else from PyTorch's index, else whatever there is.
     install "$torch+cpu" 2>/dev/null ||
@@ -31,5 +33,5 @@ if ! "$venv/bin/pip" show --quiet torch 2>/dev/null; then
   fi
 fi
 
-echo "Installing Timbreworks ($requirement)"
-install --constraint constraints.txt --editable "$requirement"
+echo "Installing Timbreworks"
+install --constraint constraints.txt "$@"

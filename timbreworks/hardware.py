@@ -13,6 +13,8 @@ import torch
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.progress import log
 
+V100_REMEDY = "pip install --force-reinstall 'torch<2.15' --index-url https://download.pytorch.org/whl/cu126"
+
 
 def has_kernels(capability: tuple[int, int], architectures: Sequence[str]) -> bool:
     """Whether a torch build runs on a GPU. Binaries hold within a major version; PTX also for later ones."""
@@ -24,6 +26,13 @@ def has_kernels(capability: tuple[int, int], architectures: Sequence[str]) -> bo
     return False
 
 
+def kernel_fault() -> str | None:
+    """For a machine with a CUDA device."""
+    if has_kernels(torch.cuda.get_device_capability(), torch.cuda.get_arch_list()):
+        return None
+    return f"torch {torch.__version__} has no kernels for the {torch.cuda.get_device_name()}"
+
+
 def choose_device(wanted: str = "auto", key: str = "device") -> torch.device:
     """`wanted` is cpu, cuda or auto, which takes CUDA where it really works."""
     if wanted not in ("auto", "cpu", "cuda"):
@@ -32,11 +41,8 @@ def choose_device(wanted: str = "auto", key: str = "device") -> torch.device:
         return torch.device("cpu")
     if not torch.cuda.is_available():
         problem = "torch finds no CUDA device"
-    elif not has_kernels(torch.cuda.get_device_capability(), torch.cuda.get_arch_list()):
-        problem = (
-            f"torch {torch.__version__} has no kernels for the {torch.cuda.get_device_name()} "
-            "(a V100 needs the cu126 build)"
-        )
+    elif fault := kernel_fault():
+        problem = f"{fault} (a V100 needs the cu126 build: {V100_REMEDY})"
         if wanted == "auto":
             log.warning("Using the CPU: %s.", problem)
     else:

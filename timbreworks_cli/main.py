@@ -13,6 +13,8 @@ from timbreworks_cli import (
 from timbreworks_cli.compare_command import compare
 from timbreworks_cli.dashboard_command import dashboard
 from timbreworks_cli.demo_command import demo
+from timbreworks_cli.doctor_command import doctor
+from timbreworks_cli.plan_command import plan
 from timbreworks_cli.presets_command import presets
 from timbreworks_cli.sweep_command import sweep
 
@@ -42,6 +44,8 @@ app.command()(model_commands.resynth)
 app.command()(model_commands.translate)
 app.command()(sweep)
 app.command()(dashboard)
+app.command()(plan)
+app.command()(doctor)
 app.command()(presets)
 
 data = _group("Prepare and inspect datasets.\n\nExample: timbreworks data prepare sounds -o dataset")

@@ -20,7 +20,7 @@ def sighting_of(job: Job, objects: list[Manifest]) -> Sighting | None:
     if "Complete" in held or (stage == "Complete" and status.get("jobStatus") == "SUCCEEDED"):
         return Sighting("finished")
     if "Failed" in held or stage in ("Complete", "Failed", "ValidationFailed"):
-        said = held.get("Failed", status).get("message") or status.get("reason") or ""
+        said = (held.get("Failed") or status).get("message") or status.get("reason") or ""
         return Sighting("failed", _pod_error(pods) or _error_in(said) or None)
     if "FailureTarget" in held or "SuccessCriteriaMet" in held:
         return ENDING

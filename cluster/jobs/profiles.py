@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from timbreworks.errors import InputError
 from timbreworks.runs.provenance import scrubbed
-from timbreworks.settings import Schema, setting
+from timbreworks.settings import Schema, read_yaml, setting
 from timbreworks.settings.fields import Field
 
 _SIZE = re.compile(r"(\d+) ?([MGT])i?B?", re.IGNORECASE)
@@ -125,6 +126,12 @@ PROFILES: dict[str, Schema[Any]] = {
     "slurm": _SlurmSchema(SlurmProfile),
     "kubernetes": Schema(KubernetesProfile),
 }
+
+
+def size_in(file: Path) -> Profile:
+    """The nodes and GPUs in a profile of either kind."""
+    given = {str(key).strip().lower(): value for key, value in read_yaml(file).items()}
+    return Schema(Profile).combine({key: given.get(key) for key in ("nodes", "gpus")})
 
 
 def _has_password(text: str) -> bool:

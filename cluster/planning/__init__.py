@@ -1,0 +1,1 @@
+"""`plan`: what a training job will need, before it is queued."""

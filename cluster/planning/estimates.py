@@ -1,0 +1,134 @@
+"""Memory and time for a training job on a node layout, and a batch that fits."""
+
+import functools
+import logging
+import math
+import tempfile
+from collections.abc import Callable
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+from cluster.planning.counting import Operation, Pass, count_pass
+from cluster.planning.devices import Device, device_named
+from datamodules.preparation import PrepareConfig, dataset_from
+from lightning_modules.base import StepModule, Tensors
+from lightning_modules.tasks import task_named
+from timbreworks.audio.synthetic import melody
+from timbreworks.audio.write import write_clip
+from timbreworks.progress import log
+
+# The papers' own: ESC-50, one instrument, and MusicNet's six domains.
+USUAL_CLASSES = {"classifier": 50, "timbre": 1, "translator": 6}
+_ALLOCATOR_SLACK = 1.2  # freed blocks that no later tensor fits
+_USABLE_SHARE = 0.9
+_OPTIMISER_PASSES = 16  # over the gradients' bytes, in clipping and in one update
+
+
+def plan(
+    kind: str, config: Any, device_name: str, classes: int | None, network_gbit: float
+) -> dict[str, Any]:
+    trainer, batch = config.trainer, config.data.batch_size
+    module, example = _stand_in(kind, config, classes)
+    weights = sum(tensor.nbytes for tensor in module.state_dict().values())
+    trained = sum(parameter.nbytes for parameter in module.parameters() if parameter.requires_grad)
+    device = device_named(device_name, trainer.devices)
+    half = trainer.precision == "fp16" or (trainer.precision == "auto" and device.name != "cpu")
+    pass_of = functools.cache(functools.partial(count_pass, module, example, ranks=trainer.ranks, half=half))
+
+    def memory(rows: int, accumulate: int) -> dict[str, float]:
+        counted = pass_of(rows)
+        # The sum so far while accumulating, and the buffer that is sent to other ranks.
+        copies = (accumulate > 1) + (trainer.ranks > 1)
+        return {
+            "idle": device.idle_bytes - weights * (device.name == "cpu"),
+            "weights": weights,
+            "optimiser": 2 * trained,
+            "gradients": (1 + copies) * counted.gradient_bytes,
+            "activations": _ALLOCATOR_SLACK * counted.peak_bytes - counted.gradient_bytes,
+        }
+
+    rows = math.ceil(batch / trainer.ranks / trainer.accumulate)
+    parts, counted = memory(rows, trainer.accumulate), pass_of(rows)
+    compute = _compute_seconds(counted, device, trainer.accumulate)
+    traffic, talk = _all_reduce(counted.gradient_bytes, trainer, device, network_gbit)
+    room = _USABLE_SHARE * device.memory_bytes
+    most = _most_rows(lambda count: sum(memory(count, 2).values()), room, rows)
+    return {
+        "device": device.name,
+        "is_estimate": True,
+        "ranks": trainer.ranks,
+        "precision": "fp16" if half else "fp32",
+        "rows_per_device": rows,
+        "memory_gb": sum(parts.values()) / 1e9,
+        "memory_parts_gb": {name: size / 1e9 for name, size in parts.items()},
+        "device_memory_gb": device.memory_bytes / 1e9,
+        "fits": sum(parts.values()) <= room,
+        "gflop_per_step": trainer.accumulate * sum(operation.flops for operation in counted.operations) / 1e9,
+        "traffic_mb_per_step": traffic / 1e6,
+        "step_seconds": compute + talk,
+        "traffic_seconds": talk,
+        "steps": trainer.max_steps,
+        "total_hours": (compute + talk) * trainer.max_steps / 3600,
+        "largest_batch_size": most * trainer.ranks,
+        "suggestion": _suggestion(batch, trainer.ranks, most),
+    }
+
+
+def _compute_seconds(counted: Pass, device: Device, accumulate: int) -> float:
+    update = device.seconds(Operation(0, _OPTIMISER_PASSES * counted.gradient_bytes, False))
+    return accumulate * sum(map(device.seconds, counted.operations)) + update
+
+
+def _all_reduce(size: int, trainer: Any, device: Device, network_gbit: float) -> tuple[float, float]:
+    """The bytes that each rank sends round a ring, and the seconds that its slowest link takes."""
+    sent = 2 * size * (trainer.ranks - 1) / trainer.ranks
+    network = network_gbit * 1e9 / 8 if trainer.nodes > 1 else math.inf
+    return sent, sent / min(device.link_bytes_per_second, network)
+
+
+def _most_rows(bytes_for: Callable[[int], float], room: float, rows: int) -> int:
+    """Activations grow in proportion to the rows, once those outweigh the gradients."""
+    each = (bytes_for(2 * rows) - bytes_for(rows)) / rows
+    most = max(0, rows + math.floor((room - bytes_for(rows)) / max(each, 1)))
+    if most > 2 * rows and (needed := bytes_for(most)) > room:
+        most = math.floor(most * room / needed)
+    return most
+
+
+def _suggestion(batch: int, ranks: int, most_rows: int) -> dict[str, int] | None:
+    """The same global batch, so the same training, rounded up so that no rank waits for another."""
+    if not most_rows:
+        return None
+    accumulate = math.ceil(batch / ranks / most_rows)
+    pieces = ranks * accumulate
+    return {"data.batch_size": pieces * math.ceil(batch / pieces), "trainer.accumulate": accumulate}
+
+
+def _stand_in(kind: str, config: Any, classes: int | None) -> tuple[StepModule, Tensors]:
+    """The model and a batch, from synthetic clips. Only their shapes matter."""
+    config = deepcopy(config)
+    count = classes or len(getattr(config.data, "domains", None) or ()) or USUAL_CLASSES[kind]
+    config.data.batch_size, config.data.validation_share, config.trainer.accumulate = 1, 0, 1
+    for section, name in [
+        (config.data, "test_fold"),
+        (config.data, "domains"),
+        (config.data, "family"),
+        (config, "add_to"),
+    ]:
+        if hasattr(section, name):
+            setattr(section, name, None)
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            for number in range(count):
+                write_clip(
+                    Path(scratch, "corpus", str(number), "a.wav"), melody("reed", [48 + number / count], [4])
+                )
+            everything = PrepareConfig(validation_share=0, test_share=0, workers=0)
+            dataset = dataset_from(f"{scratch}/corpus", Path(scratch, "dataset"), config=everything)
+            module, data = task_named(kind).build(config, dataset, False)
+            return module, data.batch(1).shares[0].tensors
+    finally:
+        log.setLevel(level)
