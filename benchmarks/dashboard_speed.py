@@ -83,9 +83,10 @@ def timings(browser: Browser, root: Path, url: str) -> list[float]:
         page.wait_for_function(_ALL_DRAWN)
 
     first, plain = once(partial(fetch, url)), once(partial(read_plainly, root))
-    later = median_seconds(partial(fetch, url), open_page, rounds=_ROUNDS)
+    first_visit = once(open_page)  # with an empty browser cache
+    answer, visit = median_seconds(partial(fetch, url), open_page, rounds=_ROUNDS)
     page.close()
-    return [plain, first, *later]
+    return [plain, first, answer, first_visit, visit]
 
 
 def main() -> None:
@@ -104,7 +105,8 @@ def main() -> None:
             url += re.findall(r'href="/(runs/[^"]+)"', fetch(url))[0]
             rows.append([f"A run of {_LONG_STEPS:,} lines", *timings(browser, long, url)])
             figures = re.findall(r'id="figure-\d+" data-live>(.*?)</script>', fetch(url))
-    print_table(["Seconds", "Reading every file", "First answer", "Later answers", "Drawn in Chromium"], rows)
+    server, chromium = ["Indexing answer", "Indexed answer"], ["Chromium, first visit", "Chromium, later"]
+    print_table(["Seconds", "Reading every file", *server, *chromium], rows)
     drawn = json.loads(figures[1])["data"][0]["x"]  # the loss, which follows val_loss
     ways = {"The dashboard": drawn, "Evenly spaced": np.linspace(1, _LONG_STEPS, len(drawn)).astype(int)}
     print_table(

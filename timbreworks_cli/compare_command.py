@@ -21,9 +21,9 @@ def compare(
     Example: timbreworks runs compare runs/fast runs/slow
     """
     with command(as_json) as outcome:
+        from cluster.jobs import true_statuses
         from timbreworks.runs.comparison import differing_settings, latest_metrics, read_contents
         from timbreworks.runs.folder import RunFolder
-        from timbreworks.runs.status import folder_statuses
 
         runs = [RunFolder(folder) for folder in folders or ()]
         if len(runs) < 2:
@@ -31,7 +31,7 @@ def compare(
         for run in runs:
             if not run.record_file.is_file():
                 run.record()  # for its message; a damaged record, though, is shown among the others
-        found = list(map(read_contents, runs, folder_statuses(runs)))
+        found = list(map(read_contents, runs, true_statuses(runs)))
         rows = [
             {
                 "run_dir": str(one.run.path),

@@ -35,14 +35,14 @@ def dashboard(
     Example: timbreworks dashboard runs/sweep --export report
     """
     with command(as_json) as outcome:
+        from cluster.jobs import true_statuses
         from timbreworks.dashboard.catalogue import Catalogue
         from timbreworks.dashboard.listening.storage import ListeningTests
-        from timbreworks.runs.status import folder_statuses
 
         # The usual root may be still to come, and the empty page says how to fill it.
         if not root.is_dir() and (root != _USUAL_ROOT or root.exists()):
             raise InputError(f"{root} is not a folder. Name a run folder, or a folder that holds some.")
-        catalogue = Catalogue(root, folder_statuses)
+        catalogue = Catalogue(root, true_statuses)
         listening = ListeningTests(tests.resolve()) if tests else ListeningTests.beside(root)
         if export:
             from timbreworks.dashboard.export import export as write_site

@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from timbreworks.dashboard.statuses import sparing
 from timbreworks.errors import InputError
 from timbreworks.runs.comparison import Contents, read_contents
 from timbreworks.runs.folder import RunFolder
@@ -29,7 +30,7 @@ class Entry:
 
 class Catalogue:
     def __init__(self, root: Path, statuses: StatusReader = folder_statuses) -> None:
-        self.root, self._statuses = root.resolve(), statuses
+        self.root, self._statuses = root.resolve(), sparing(statuses)
         self._entries: dict[str, Entry] = {}
         self._summaries: dict[str, tuple[object, Summary]] = {}
 

@@ -17,6 +17,7 @@ from timbreworks.errors import InputError
 from timbreworks.files import write_bytes, write_text
 from timbreworks.progress import Progress
 from timbreworks.runs.lock import check_ours_or_empty
+from timbreworks.runs.status import Status
 from timbreworks.runs.stored import is_inside
 
 _MARKER, _FILES = ".timbreworks-export", "files"
@@ -67,9 +68,9 @@ def export(catalogue: Catalogue, tests: ListeningTests, folder: Path) -> int:
         raise InputError(f"{folder} lies inside a run folder. Export to a folder outside it.")
     check_ours_or_empty(folder, _MARKER)
     _clear(folder)
-    links = _FileLinks()
-    pages = Pages(catalogue, links)
     every = [one for entry in entries for one in (entry, *catalogue.inside(entry))]
+    catalogue, links = _at_this_moment(catalogue, every), _FileLinks()
+    pages = Pages(catalogue, links)
     with Progress("Pages", len(every)) as progress:
         for entry in every:
             write_bytes(folder / links.run(entry), pages.run(entry))
@@ -82,6 +83,12 @@ def export(catalogue: Catalogue, tests: ListeningTests, folder: Path) -> int:
     _write_files(links, folder)
     write_bytes(folder / links.runs, pages.runs(comparisons))  # last, so a cut-off export has no way in
     return len(entries)
+
+
+def _at_this_moment(catalogue: Catalogue, entries: list[Entry]) -> Catalogue:
+    """All pages then agree, and a scheduler is asked once."""
+    known = {entry.run.path: status for entry, status, _ in catalogue.overview(entries)}
+    return Catalogue(catalogue.root, lambda runs: [known.get(run.path, Status("new")) for run in runs])
 
 
 def _clear(folder: Path) -> None:

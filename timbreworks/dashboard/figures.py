@@ -29,7 +29,7 @@ def curves_figure(curves: Sequence[tuple[str, Curve | None]], x_title: str) -> F
             "mode": "markers"
             if x_title == "trial"
             else "lines" + "+markers" * (curve.count <= _MOST_MARKED_POINTS),
-            "line": {"color": colour, "width": 1.5},
+            "line": {"color": colour, "width": 1 if curve.count > _MOST_MARKED_POINTS else 1.5},
             "hovertemplate": "%{y:.5~g}" + "<extra></extra>" * (len(curves) == 1),
         }
         for (name, curve), colour in zip(curves, COLOURS, strict=False)

@@ -51,13 +51,14 @@ def summarise(run: RunFolder) -> Summary:
 
 
 def _of_training(run: RunFolder, record: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    total, rows = int(settings["trainer.max_steps"]), list(metric_rows(_last_lines(run)))
+    total, is_running = int(settings["trainer.max_steps"]), record["status"] == "running"
+    rows = list(metric_rows(_last_lines(run, _RECENT if is_running else 2)))
     latest = {name: value for row in rows for name, value in row.items()}
     values = ((name, number(latest.get(name))) for name in _HEADLINES)
     headline = next((Headline(name, value) for name, value in values if value is not None), None)
     found = {"done": latest.get("step", 0), "total": total, "headline": headline}
     speeds = [speed for row in rows[-_RECENT:] if (speed := number(row.get("clips_per_second")))]
-    if speeds and record["status"] == "running":
+    if speeds and is_running:
         clips_left = max(total - latest["step"], 0) * int(settings["data.batch_size"])
         found["seconds_left"] = clips_left / statistics.harmonic_mean(speeds)
     return found
@@ -89,7 +90,7 @@ def _of_folds(run: RunFolder, record: dict[str, Any], settings: dict[str, Any]) 
     }
 
 
-def _last_lines(run: RunFolder) -> list[bytes]:
+def _last_lines(run: RunFolder, count: int) -> list[bytes]:
     """The last validation's line, and those of the latest steps."""
     if not is_inside(run, path := run.metrics.path):
         return []
@@ -101,7 +102,7 @@ def _last_lines(run: RunFolder) -> list[bytes]:
             validations = [line for line in lines if b'"val_' in line]
             if validations or length >= size:
                 break
-    return validations[-1:] + lines[-_RECENT:]
+    return validations[-1:] + lines[-count:]
 
 
 def _last_written(run: RunFolder) -> datetime | None:

@@ -80,8 +80,13 @@ def test_a_damaged_run_shows_as_such_and_breaks_no_page(serve, cli, tmp_path):
     )
 
 
-def test_the_list_follows_the_scheduler_and_the_files(serve, root):
-    site = serve(root, statuses=lambda runs: [Status("queued", "Waiting for GPUs", "17")] * len(runs))
+def test_the_list_follows_the_files_and_spares_the_scheduler(serve, root, monkeypatch):
+    monkeypatch.setattr("timbreworks.dashboard.statuses._KEPT_SECONDS", 600)
+    asked = []
+    site = serve(
+        root,
+        statuses=lambda runs: asked.extend(runs) or [Status("queued", "Waiting for GPUs", "17")] * len(runs),
+    )
     (root / "quiet/config.yaml").unlink()
     amend(root / "quiet/run.json", status="new")
     assert site.get("/").text.count('class="badge queued"') == 2
@@ -90,7 +95,7 @@ def test_the_list_follows_the_scheduler_and_the_files(serve, root):
     page = site.get(f"/runs/{site.id_of('quiet')}").text
     assert "Waiting for GPUs" in page and "&lt;the job&#39;s words&gt;" in page
     (root / HOSTILE / "metrics.jsonl").write_text('{"step": 7, "val_loss": 0.1234}\n')
-    assert "0.1234" in site.get("/").text
+    assert "0.1234" in site.get("/").text and len(asked) == 2
 
 
 def test_a_real_runs_page_has_its_metrics_settings_and_command(serve, trained_run):

@@ -141,6 +141,8 @@ def _read(path: Path) -> ListeningTest:
         raise InputError(f"{path.parent} cannot be part of a link. Name it with letters, digits and hyphens.")
     design = read_versioned(path, FORMAT_VERSION)
     try:
+        if design["study"] not in (RATINGS, LINE_UP):
+            raise ValueError
         groups = [
             Group(
                 group["original"] and Stimulus(**group["original"]), [Stimulus(**s) for s in group["outputs"]]

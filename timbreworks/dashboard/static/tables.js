@@ -35,6 +35,8 @@
   const form = document.getElementById("chosen");
   const [name, kind, status] = ["name", "kind", "status"].map((what) => document.getElementById(`filter-${what}`));
 
+  const showAll = document.getElementById("show-all");
+
   const offer = (select, values) => {
     const chosen = select.value;
     const wanted = ["", ...new Set([...values, chosen].filter(Boolean).sort())];
@@ -49,19 +51,23 @@
     const words = name.value.toLowerCase().split(/\s+/);
     offer(kind, rows.map((row) => row.dataset.kind));
     offer(status, rows.map(statusOf));
-    for (const row of rows) {
+    const matching = rows.filter((row) => {
       const text = row.querySelector("a").textContent.toLowerCase();
       const fits = [row.dataset.kind, ""].includes(kind.value) && [statusOf(row), ""].includes(status.value);
-      row.hidden = !fits || !words.every((word) => text.includes(word));
-    }
+      return fits && words.every((word) => text.includes(word));
+    });
+    const shown = new Set(matching.slice(0, Number(form.dataset.first)));
+    for (const row of rows) row.hidden = !shown.has(row);
+    Object.assign(showAll, { hidden: shown.size === matching.length, textContent: `Show all ${matching.length}` });
     const ticked = form.querySelectorAll("tbody :checked").length;
-    const count = `${rows.filter((row) => !row.hidden).length} of ${rows.length} shown`;
+    const count = `${shown.size} of ${rows.length} shown`;
     document.getElementById("shown").textContent = ticked ? `${count}, ${ticked} ticked` : count;
     for (const button of form.querySelectorAll("[data-needs]")) button.disabled = ticked < button.dataset.needs;
   };
 
   if (form) {
-    form.addEventListener("input", filter);
+    showAll.addEventListener("click", () => (form.dataset.first = Infinity));
+    for (const event of ["input", "click"]) form.addEventListener(event, filter); // a click may have sorted
     name.addEventListener("keydown", (event) => event.key === "Enter" && event.preventDefault());
     document.addEventListener("refreshed", filter);
     addEventListener("pageshow", filter); // after Back, the browser restores the ticks
