@@ -1,4 +1,4 @@
-"""For a machine with a GPU: `plan`'s V100 figures beside real steps, and transfer and generation beside the CPU."""
+"""On a GPU: `plan`'s V100 figures beside real steps, and transfer and generation beside the CPU."""
 
 import argparse
 import functools
@@ -44,14 +44,15 @@ def speed_rows(scratch: Path, device: str, preset: str) -> Iterator[list[object]
     config, file = task_named("translator").schema.resolve(preset).model, scratch / "model.safetensors"
     description = {"model": asdict(config), "domains": ["a", "b"]}
     write_model(file, "translator", description, TranslatorNetwork(config, 2).state_dict())
+    size = "tiny" if preset == "tiny" else None
     jobs = {
-        "transfer": functools.partial(
-            timbreworks.transfer, content, style, preset="tiny" if preset == "tiny" else None
+        "transfer": lambda where: timbreworks.transfer(content, style, preset=size, device=where),
+        "translate": lambda where: timbreworks.load(file, device=where).translate(
+            content, "b", method="batched"
         ),
-        "translate": functools.partial(timbreworks.load(file).translate, content, to="b", method="batched"),
     }
     for name, job in jobs.items():
-        calls = (functools.partial(job, device=where) for where in ("cpu", device))
+        calls = (functools.partial(job, where) for where in ("cpu", device))
         plain, ours = median_seconds(*calls, rounds=1)
         yield [f"{name}, {content.seconds:.0f} s", plain, ours, plain / ours]
 

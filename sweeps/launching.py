@@ -7,7 +7,7 @@ from cluster.jobs.profiles import Profile
 from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
 from datamodules.preparation import check_source
 from sweeps.results import Results
-from sweeps.running import KIND, _has_work, check_folder
+from sweeps.running import KIND, check_folder, has_work
 from sweeps.spec import resolve_spec
 from sweeps.studies import Study
 from sweeps.tasks import task_class
@@ -55,4 +55,4 @@ class SweepWork(Work):
 
     def is_finished(self) -> bool:
         is_over = self.run.record_file.exists() and self.run.record()["status"] == "finished"
-        return is_over and not _has_work(self._task, Results(self._task, self.run))
+        return is_over and not has_work(self._task, Results(self._task, self.run))

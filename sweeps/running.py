@@ -69,7 +69,7 @@ def sweep_with(config: SweepConfig, run: RunFolder, address: str | None = None) 
         fingerprint, dataset = task.prepare(run)
         run.check_data(fingerprint)
         results = Results(task, run)
-        if run.record()["status"] == "finished" and not _has_work(task, results):
+        if run.record()["status"] == "finished" and not has_work(task, results):
             log.info("%s is already finished.", run.path)
             with mirrored(run, config.wandb, _MIRROR, is_finished=True):
                 return results.report()
@@ -78,7 +78,7 @@ def sweep_with(config: SweepConfig, run: RunFolder, address: str | None = None) 
             results = Results(task, run)
         with mirrored(run, config.wandb, _MIRROR), run.running(_for_the_record(config), fingerprint):
             try:
-                if _has_work(task, results):
+                if has_work(task, results):
                     _follow(task, run, results, cluster, order_for(task, run, dataset, deadline))
             finally:
                 results.refresh()
@@ -107,7 +107,7 @@ def _cluster(task: SweepTask, address: str | None) -> RayCluster:
     )
 
 
-def _has_work(task: SweepTask, results: Results) -> bool:
+def has_work(task: SweepTask, results: Results) -> bool:
     owes_held_out = task.held_out_fingerprint() is not None and "best" not in (results.held_out() or {})
     return len(results.ended) < task.config.trials or owes_held_out
 
@@ -129,7 +129,7 @@ def _follow(task: SweepTask, run: RunFolder, results: Results, cluster: RayClust
             is_over = False
             while not is_over:
                 time.sleep(_POLL_SECONDS)
-                is_over = driver.has_ended()
+                is_over = not stop() and driver.has_ended()  # a scheduler's signal ends the driver too
                 show(arrived := results.refresh())
                 if stop() and not is_over:
                     raise stopped_by(stop(), f"after {len(results.ended)} of {order.trials} trials")

@@ -1,6 +1,7 @@
 """One job in a worker, which keeps its task, and the audio and statistics in that, from trial to trial."""
 
 import gc
+import os
 import socket
 import time
 import traceback
@@ -47,7 +48,8 @@ class Worker:
 
         def news(**changes: Any) -> Changes:
             seconds = round(trial.seconds + time.perf_counter() - began, 2)
-            return {"seconds": seconds, "node": socket.gethostname(), "error": None} | changes
+            node = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+            return {"seconds": seconds, "node": node, "error": None} | changes
 
         def watch(done: float, measure: Callable[[], Scores] | None) -> None:
             if self._deadline and time.time() > self._deadline and trial.trial != PRESET_TRIAL:

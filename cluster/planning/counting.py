@@ -41,7 +41,8 @@ def count_pass(module: StepModule, example: Tensors, rows: int, ranks: int, half
     # Without oneDNN an LSTM is made of matrix products, which can be counted.
     with (
         FakeTensorMode(allow_non_fake_inputs=True),
-        torch.backends.mkldnn.flags(enabled=False, allow_tf32=None),_Counter() as counter
+        torch.backends.mkldnn.flags(enabled=False, allow_tf32=None),
+        _Counter() as counter,
     ):
         tensors = {name: torch.zeros((rows, *t.shape[1:]), dtype=t.dtype) for name, t in example.items()}
         with torch.autocast("cpu", torch.half, enabled=half):

@@ -50,10 +50,9 @@ def device_named(name: str, per_node: int) -> Device:
 
 def _this_cpu(ranks: int) -> Device:
     """One rank's share of this machine, as timed now."""
+    memory, idle = psutil.virtual_memory().total / ranks, psutil.Process().memory_info().rss
     square, long = torch.ones(1024, 1024), torch.ones(2**24)
     with torch_threads(max(1, usable_cores() // ranks)):
         flops = 2 * len(square) ** 3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=5))
         speed = 2 * long.nbytes / min(timeit.repeat(long.neg_, number=1, repeat=5))
-    del square, long
-    memory, idle = psutil.virtual_memory().total / ranks, psutil.Process().memory_info().rss
     return Device("cpu", memory, idle, 0.6 * flops, 0.6 * flops, 0.5 * speed, 15e-6, 1e9)

@@ -1,0 +1,62 @@
+import pytest
+import torch
+from torch.profiler import profile
+from torch.utils.flop_counter import FlopCounterMode
+
+from cluster.planning.counting import count_pass
+from datamodules.dataset import Dataset
+from lightning_modules.tasks import task_named
+
+
+def real_peak_bytes(work):
+    with profile(profile_memory=True) as profiler:
+        work()
+    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return int(torch.tensor([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).cumsum(0).max())
+
+
+@pytest.mark.parametrize("kind", ["classifier", "timbre", "translator"])
+def test_the_counts_are_those_of_a_real_pass(dataset, kind):
+    task = task_named(kind)
+    config = task.schema.resolve("tiny")
+    module, data = task.build(config, Dataset(str(dataset)), True)
+    tensors = data.batch(1).shares[0].tensors
+    counted = count_pass(module, tensors, config.data.batch_size, 1, half=False)
+
+    def work():
+        with torch.backends.mkldnn.flags(enabled=kind != "timbre", allow_tf32=None):
+            module.training_metrics(dict(tensors))["loss"].sum().backward()
+
+    assert counted.peak_bytes == pytest.approx(real_peak_bytes(work), rel=0.3)
+    assert counted.gradient_bytes == sum(p.grad.nbytes for p in module.parameters() if p.grad is not None)
+    with FlopCounterMode(display=False) as counter:
+        work()
+    assert sum(operation.flops for operation in counted.operations) == pytest.approx(
+        counter.get_total_flops(), rel=0.02
+    )
+
+
+def test_a_batch_that_does_not_fit_gets_a_suggestion_that_does(cli):
+    words = ("plan", "classifier", "--classes", 2, "--json", "trainer.devices=2", "data.batch_size=60001")
+    report = cli(*words).json
+    assert not report["fits"] and report["suggestion"]["trainer.accumulate"] > 1
+    suggested = cli(*words, *(f"{key}={value}" for key, value in report["suggestion"].items())).json
+    assert suggested["fits"] and suggested["memory_gb"] > 0.4 * suggested["device_memory_gb"]
+
+
+def test_gradients_cross_the_network_only_between_nodes(cli, tmp_path):
+    (tmp_path / "profile.yaml").write_text("partition: gpu\nnodes: 2\ngpus: 2")
+    words = ("plan", "classifier", "--classes", 2, "--network-gbit", 1)
+    within = cli(*words, "trainer.devices=4", "--json").json
+    between = cli(*words, "--profile", tmp_path / "profile.yaml", "--json").json
+    assert between["traffic_mb_per_step"] == within["traffic_mb_per_step"] > 0
+    assert between["traffic_seconds"] == pytest.approx(8e-3 * between["traffic_mb_per_step"])
+    assert between["step_seconds"] > within["step_seconds"]
+    assert cli(*words).out.startswith("Estimates")
+
+
+@pytest.mark.parametrize(
+    ("words", "said"), [((), "classifier"), (("timber",), "timbre"), (("timbre", "--device", "a100"), "v100")]
+)
+def test_mistakes_are_named(cli, words, said):
+    assert cli("plan", *words).is_refusal(said)
