@@ -14,7 +14,7 @@ _USUAL_ROOT = Path("runs")
 
 
 def dashboard(
-    root: Annotated[Path, typer.Argument(metavar="[ROOT]", help="A run, or a folder of runs.")] = _USUAL_ROOT,
+    root: Annotated[Path, typer.Argument(metavar="ROOT", help="A run, or a folder of runs.")] = _USUAL_ROOT,
     port: Annotated[int, typer.Option(metavar="N", help="0 takes a free one.")] = 7440,
     host: Annotated[
         str, typer.Option(metavar="ADDRESS", help="Beyond loopback, the printed link holds a token.")

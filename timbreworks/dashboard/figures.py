@@ -72,12 +72,12 @@ def front_figure(trials: list[StoredTrial], front: list[StoredTrial], axes: dict
     return {"data": traces, "layout": layout | {"showlegend": True, "legend": legend}}
 
 
-def parallel_figure(best_first: list[StoredTrial], keys: list[str]) -> Figure:
+def parallel_figure(best_first: list[StoredTrial], keys: list[str], on_log_axes: set[str]) -> Figure:
     """Drawn with lines, as Plotly's own kind needs WebGL, takes no click and has no place for 'not set'."""
     trials = [trial for trial in best_first if trial.settings]
     keys = [key for key in keys if any(key in trial.settings for trial in trials)]
     columns = [[trial.settings.get(key) for trial in trials] for key in keys] + [[t.score for t in trials]]
-    axes = [_axis(column) for column in columns]
+    axes = [_axis(column, key in on_log_axes) for key, column in zip([*keys, "score"], columns, strict=True)]
     scored = sum(trial.score is not None for trial in trials)
     lines: dict[str, list[Any]] = {colour: [] for colour in (_GREY, *_FROM_WORST_TO_BEST)}
     for rank, trial in enumerate(trials):
@@ -110,14 +110,14 @@ def parallel_figure(best_first: list[StoredTrial], keys: list[str]) -> Figure:
     return {"data": traces, "layout": {"xaxis": across, "yaxis": upward, "annotations": labels}}
 
 
-def _axis(values: list[Any]) -> tuple[list[float], dict[float, str]]:
+def _axis(values: list[Any], is_log: bool) -> tuple[list[float], dict[float, str]]:
     """Each value's height from 0 to 1, and the axis's labels by height."""
     given = [value for value in values if value is not None]
     is_numeric = all(type(value) in (int, float) and math.isfinite(value) for value in given)
     labels = list(dict.fromkeys(map(figure, sorted(given, key=None if is_numeric else figure))))
     if is_numeric and len(labels) > _MOST_LISTED_VALUES:
         low, high = min(given), max(given)
-        scale, unscale = (math.log, math.exp) if 0 < 30 * low < high else (float, float)
+        scale, unscale = (math.log, math.exp) if is_log and low > 0 else (float, float)
         start, span = scale(low), scale(high) - scale(low)
         heights = [_UNSET if value is None else round((scale(value) - start) / span, 4) for value in values]
         ticks = {share: f"{unscale(start + share * span):.3g}" for share in (0, 0.25, 0.5, 0.75, 1)}

@@ -16,7 +16,7 @@ from timbreworks.runs.commands import repeat_command, trial_command
 from timbreworks.runs.comparison import Contents, differing_settings, latest_metrics
 from timbreworks.runs.curves import in_reading_order
 from timbreworks.runs.logs import log_files, tail
-from timbreworks.runs.stored import is_inside
+from timbreworks.runs.stored import as_text, is_inside
 from timbreworks.runs.stored_sweep import front_axes, front_of, ranked, stored_importance, stored_trials
 from timbreworks.runs.takes import media_takes, trial_take
 
@@ -104,6 +104,7 @@ class Pages:
         trials, axes = ranked(stored_trials(run)), front_axes(settings["task"])
         front = front_of(trials, axes)
         keys = [key.removeprefix("space.") for key in settings if key.startswith("space.")]
+        on_log_axes = {key for key in keys if "loguniform" in as_text(settings[f"space.{key}"])}
         trial_runs = {
             inner.run.path.parent: self._links.run(inner) for inner in self._catalogue.inside(entry)
         }
@@ -130,7 +131,7 @@ class Pages:
             "lacks_inputs": any(not output.sources for take in contents.takes[:1] for output in take.outputs),
             "figures": {
                 "front": front_figure(trials, front, axes),
-                "parallel": parallel_figure(trials, keys),
+                "parallel": parallel_figure(trials, keys, on_log_axes),
             },
         }
 

@@ -107,7 +107,10 @@ def test_runs_are_filtered_sorted_and_compared_by_keyboard_in_a_narrow_dark_wind
     names = page.locator("tbody tr:visible a")
     page.fill("#filter-name", "QUI")
     assert names.all_inner_texts() == ["quiet"]
+    page.locator("#chosen").evaluate("(form) => (form.dataset.first = 1)")  # as if the list were long
     page.fill("#filter-name", "")
+    assert names.count() == 1
+    page.press("text=Show all 2", "Enter")
     for order in ([HOSTILE, "quiet"], ["quiet", HOSTILE]):
         page.press("th button:has-text('Headline')", "Enter")
         assert names.all_inner_texts() == order

@@ -125,7 +125,7 @@ def test_intervals_match_the_tables():
     expected = pytest.approx((3, 3 - 3.182 * 0.8165 / 2, 3 + 3.182 * 0.8165 / 2), abs=1e-3)
     assert rated(*zip("abcd", (2, 3, 3, 4), strict=True), *[("d", 4)] * 9) == expected
     assert rated(*zip("aaaa", (2, 3, 3, 4), strict=True)) == expected
-    assert rated(("a", 4)) == (4, None, None)
+    assert rated(("a", 4)) == rated(("a", 4), ("b", 4)) == (4, None, None)
 
     picks = [
         {"system": system, "offered": ["Original", "a", "a", "b"]} for system in ["Original"] * 8 + ["a"] * 2

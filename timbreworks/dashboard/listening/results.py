@@ -59,11 +59,11 @@ def _opinion_scores(answers: list[Row]) -> list[Row]:
 
 
 def _mean_with_interval(values: list[float]) -> Row:
-    """Student's, cut to the scale."""
+    """Student's, cut to the scale. Values that are all alike give none: it would claim certainty."""
     from scipy.stats import t
 
     mean = statistics.fmean(values)
-    if len(values) < 2:
+    if len(set(values)) < 2:
         return {"mean": mean, "low": None, "high": None}
     reach = float(t.ppf(0.975, len(values) - 1)) * statistics.stdev(values) / math.sqrt(len(values))
     return {"mean": mean, "low": max(mean - reach, SCALE[0]), "high": min(mean + reach, SCALE[-1])}
