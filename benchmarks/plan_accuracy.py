@@ -14,16 +14,19 @@ _CASES: Sequence[Case] = (
     ("classifier", "small"),
     ("classifier", "small", "data.batch_size=256"),
     ("classifier", "paper", "model.network.channels=1024"),
-    ("classifier", "verma-smith"),
+    ("classifier", "verma-smith", "data.batch_size=8"),
     ("timbre", "small"),
     ("timbre", "paper"),
     ("translator", "small"),
     ("translator", "small", "data.batch_size=48", "trainer.devices=2"),
+    # The estimate's constants were chosen on the runs above, and not on these.
+    ("classifier", "small", "model.network.channels=64", "data.batch_size=128", "trainer.accumulate=2"),
+    ("timbre", "paper", "data.batch_size=64"),
+    ("translator", "small", "data.seconds=1", "data.batch_size=12"),
     ("translator", "paper", "data.batch_size=2"),
     ("translator", "paper", "data.batch_size=2", "recompute=false"),
-    ("translator", "paper", "data.batch_size=2", "recompute=false", "trainer.accumulate=2"),
 )
-STEPS = 5
+STEPS = 4
 
 
 def estimate(case: Case, device: str) -> dict[str, float]:

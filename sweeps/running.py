@@ -29,6 +29,7 @@ from timbreworks.hardware import choose_device, usable_cores
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import without_secrets
+from timbreworks.runs.sweep_inputs import keep_inputs
 from timbreworks.settings import read_yaml
 
 KIND = "sweep"
@@ -77,6 +78,7 @@ def sweep_with(config: SweepConfig, run: RunFolder, address: str | None = None) 
             shutil.rmtree(Records(run.path).trials_folder)
             results = Results(task, run)
         with mirrored(run, config.wandb, _MIRROR), run.running(_for_the_record(config), fingerprint):
+            keep_inputs(run, asdict(config))
             try:
                 if has_work(task, results):
                     _follow(task, run, results, cluster, order_for(task, run, dataset, deadline))

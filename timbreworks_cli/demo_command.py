@@ -1,5 +1,8 @@
 """demo: the main job from end to end."""
 
+import shlex
+import shutil
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -65,10 +68,18 @@ def demo(
             f"\nClassifier, trained on two ranks: {classifier_run.path}"
             + ("" if accuracy is None else f", {accuracy:.0%} right on held-out clips"),
             *sweep_lines(swept),
-            "\nListen:",
+            "\nListen, in any audio player:",
             *(f"  {role:8} {path}" for role, path in listen.items()),
             f"Look:      {picture}",
+            f"Hear every trial in the dashboard: {shlex.join([_program(), 'dashboard', str(run_dir)])}",
         )
+
+
+def _program() -> str:
+    """After `make demo`, the environment is not yet on the user's PATH."""
+    return (
+        "timbreworks" if shutil.which("timbreworks") else str(Path(sys.executable).with_name("timbreworks"))
+    )
 
 
 def _synthetic_pair(folder: Path) -> tuple[Path, Path]:

@@ -22,6 +22,7 @@ from timbreworks.progress import log
 USUAL_CLASSES = {"classifier": 50, "timbre": 1, "translator": 6}
 _ALLOCATOR_SLACK = 1.2  # freed blocks that no later tensor fits
 _USABLE_SHARE = 0.9
+_VALIDATION_BYTES = 0.08e9  # its compiled kernels and its audio
 _OPTIMISER_PASSES = 16  # over the gradients' bytes, in clipping and in one update
 
 
@@ -40,8 +41,10 @@ def plan(
         counted = pass_of(rows)
         # The sum so far while accumulating, and the buffer that is sent to other ranks.
         copies = (accumulate > 1) + (trainer.ranks > 1)
+        # This process holds the weights once already, and writing the model file copies them twice.
+        on_the_host = weights + _VALIDATION_BYTES if device.name == "cpu" else 0
         return {
-            "idle": device.idle_bytes - weights * (device.name == "cpu"),
+            "idle": device.idle_bytes + on_the_host,
             "weights": weights,
             "optimiser": 2 * trained,
             "gradients": (1 + copies) * counted.gradient_bytes,

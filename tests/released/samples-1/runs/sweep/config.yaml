@@ -1,0 +1,102 @@
+task: transfer
+preset: tiny
+space:
+  strength:
+  - uniform:
+    - 0.5
+    - 0.9
+  loss.content_weight:
+  - loguniform:
+    - 0.1
+    - 10.0
+  representation.gain:
+  - loguniform:
+    - 1.0
+    - 300.0
+  representation.frequency:
+  - choice:
+    - linear
+    - mel
+  representation.n_fft:
+  - choice:
+    - 512
+    - 1024
+    - 2048
+  extractor.kernel:
+  - choice:
+    - 3
+    - 5
+    - 11
+search: optuna
+scheduler: asha
+asha:
+  rungs: 2
+  reduction: 3
+objective: null
+trials: 2
+seed: 0
+max_minutes: null
+concurrency: null
+resources:
+  cpus: null
+  gpus: null
+retries: 2
+wandb:
+  mode: 'off'
+  project: timbreworks
+  entity: null
+pairs:
+- content: /tmp/samples/corpus/flute/57.wav
+  style: /tmp/samples/corpus/reed/62.wav
+held_out: []
+base:
+  seed: 0
+  device: auto
+  threads: null
+  max_seconds: 1800.0
+  output_rate: null
+  start: matched
+  representation:
+    sample_rate: 22050
+    n_fft: 1024
+    window_samples: null
+    hop_samples: 256
+    frequency: linear
+    bands: null
+    fmin_hz: 40.0
+    gain: 10.0
+    scale: 7.0
+    domain: spectrogram
+  extractor:
+    name: shallow
+    filters: 256
+    kernel: 5
+    orientation: frequency
+    weights: null
+    hub: null
+    random: false
+  loss:
+    scale: relative
+    style_weight: 1.0
+    style_layers: null
+    blend: null
+    bound_weight: 0.0
+    time_envelope_weight: 0.0
+    frequency_envelope_weight: 0.0
+    content_weight: null
+    content_layers: null
+  optim:
+    name: lbfgs
+    steps: 8
+    lr: null
+    line_search: true
+    history: 10
+    tolerance: 0.0
+    patience: 3
+  phase:
+    start: content
+    iterations: 8
+  stretch:
+    seconds: 6.0
+    overlap_seconds: 0.5
+  strength: 0.6
