@@ -1,6 +1,5 @@
-"""The commands in the README, the manual and each --help. The quick ones run; the rest have their settings checked."""
+"""The commands in the README, the manual and each --help. Quick ones run, and the rest are parsed."""
 
-import os
 import re
 import shlex
 import shutil
@@ -50,8 +49,8 @@ def desk(tmp_path, monkeypatch, pair):
     for name, kind in _RUNS.items():
         shutil.copytree(samples / "runs" / kind, Path("runs", name), ignore=shutil.ignore_patterns("job"))
     for name in _CORPORA:
-        os.symlink(samples / "corpus", name)
-    os.symlink(ROOT / "infra", "infra")
+        Path(name).symlink_to(samples / "corpus")
+    Path("infra").symlink_to(ROOT / "infra")
     Path("sweep.yaml").write_text(next(block for block in blocks("yaml") if "pairs:" in block))
     shutil.copy(ROOT / "infra/profiles/slurm-8xv100.yaml", "v100.yaml")
     return samples
@@ -65,7 +64,7 @@ def test_an_example_works(cli, desk, pair, example):
         if re.fullmatch(r"[\w-]+\.(wav|ogg|flac)", word) and before != "-o" and not Path(word).exists():
             shutil.copy(pair[len(word) % 2 or word.startswith("trumpet")], word)
     if path == ("data", "inspect"):
-        os.symlink(desk / "dataset", words[2])
+        Path(words[2]).symlink_to(desk / "dataset")
     # The sample runs have no clips to spare.
     more = ["--data", shutil.copytree(desk / "corpus", "other", ignore=lambda *_: ["57.wav"])] * (
         path == ("evaluate",)
