@@ -12,7 +12,7 @@ from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.status import Status, folder_status
 
-# Each has check_present, render, submit, look, cancel and log_text.
+# Each has check_present, check_is_same, render, submit, look, cancel and log_text.
 SCHEDULERS: dict[str, ModuleType] = {"slurm": slurm, "kubernetes": kubernetes}
 _ENDING_SECONDS = 180
 _POLL_SECONDS = 0.5

@@ -1,6 +1,7 @@
 """Kubernetes, through kubectl."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,7 +9,7 @@ from pathlib import PurePosixPath
 
 import yaml
 
-from cluster.jobs.manifests import JOB_LABEL, Manifest, manifests, mount_path
+from cluster.jobs.manifests import DIGEST_ANNOTATION, JOB_LABEL, Manifest, manifests, mount_path
 from cluster.jobs.pod_states import sighting_of
 from cluster.jobs.profiles import KubernetesProfile
 from cluster.jobs.programs import output_of, require
@@ -20,8 +21,27 @@ from timbreworks.progress import log
 _DELETION_SECONDS = 600
 
 
+class _ForGo(yaml.SafeDumper):
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+
+# kubectl reads more text as another type than PyYAML does, such as y, 1e3 and 0o7. This has it quoted.
+_ForGo.add_implicit_resolver("!not-text", re.compile(r"[yYnN]$|[-+]?[.\d][\w.+-]*$"), None)
+
+
 def check_present() -> None:
     require("kubectl", "Install it, or see the manifests with --dry-run.")
+
+
+def check_is_same(job: Job) -> None:
+    """For a job that was launched from another machine."""
+    found = json.loads(_kubectl(job.place, "get", _resource(job), job.name, "--output=json"))
+    if found["metadata"].get("annotations", {}).get(DIGEST_ANNOTATION) != job.digest:
+        raise InputError(
+            f"{job.label} has {job.run_dir} with other settings. Give the same, choose another run folder, or "
+            f"end it with `kubectl delete {_resource(job)} {job.name}`."
+        )
 
 
 def check_paths(job: Job, inputs: Sequence[str], profile: KubernetesProfile) -> None:
@@ -48,15 +68,13 @@ def place_of(profile: KubernetesProfile) -> dict[str, str]:
 
 
 def render(job: Job, size: Size, profile: KubernetesProfile) -> str:
-    # By way of JSON, so that shared parts are written out and not as anchors.
-    plain = json.loads(json.dumps(manifests(job, size, profile)))
-    return yaml.safe_dump_all(plain, sort_keys=False, allow_unicode=True, width=float("inf"))
+    objects = manifests(job, size, profile)
+    return yaml.dump_all(objects, Dumper=_ForGo, sort_keys=False, allow_unicode=True, width=float("inf"))
 
 
 def submit(job: Job, size: Size, profile: KubernetesProfile) -> None:
     _delete(job)  # an ended job of this name, which cannot be changed or started again
-    # As JSON, since Go's YAML reads some text, such as y or 1e3, as another type than PyYAML does.
-    objects = json.dumps({"apiVersion": "v1", "kind": "List", "items": manifests(job, size, profile)})
+    objects = render(job, size, profile)
     try:
         for trial in ("server", "none"):  # so that all are taken, or none
             _kubectl(job.place, "apply", f"--dry-run={trial}", "--filename=-", given=objects)

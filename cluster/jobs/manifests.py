@@ -14,6 +14,7 @@ from timbreworks.runs.provenance import JOB_VARIABLE
 
 Manifest = dict[str, Any]
 JOB_LABEL, COMMAND_VARIABLE = "timbreworks/job", "TIMBREWORKS_COMMAND"
+DIGEST_ANNOTATION = "timbreworks/settings"
 INDEX_ANNOTATION = "batch.kubernetes.io/job-completion-index"
 _PORT = 29500
 _GPU = "nvidia.com/gpu"
@@ -127,7 +128,8 @@ def _bare_pod(job: Job, profile: KubernetesProfile, variables: dict[str, Any], l
 
 
 def _object(version: str, kind: str, job: Job, profile: KubernetesProfile, spec: Manifest) -> Manifest:
-    metadata = {"name": job.name, "labels": _as_text(profile.labels) | {JOB_LABEL: job.name}}
+    metadata: Manifest = {"name": job.name, "labels": _as_text(profile.labels) | {JOB_LABEL: job.name}}
+    metadata["annotations"] = {DIGEST_ANNOTATION: job.digest}
     metadata |= {"namespace": profile.namespace} if profile.namespace else {}
     return {"apiVersion": version, "kind": kind, "metadata": metadata, "spec": spec}
 

@@ -39,7 +39,7 @@ class SlurmProfile(Profile):
     account: str | None = None
     gpu_type: str | None = None
     time: str | None = None
-    python: str | None = setting(None, path=True)
+    python: str | None = None
     setup: list[str] = setting([])
     options: dict[str, Any] | None = None
 

@@ -1,6 +1,7 @@
 """What `launch` keeps of a job, so that it can be found again."""
 
 import hashlib
+import json
 import re
 import unicodedata
 from dataclasses import asdict, dataclass, field
@@ -38,6 +39,10 @@ class Job:
             if self.scheduler == "slurm"
             else f"Kubernetes job {self.name}"
         )
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()
 
     @property
     def file(self) -> Path:

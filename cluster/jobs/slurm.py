@@ -7,6 +7,7 @@ from cluster.jobs.profiles import SlurmProfile
 from cluster.jobs.programs import output_of, require
 from cluster.jobs.record import ENDING, SLURM_LOG, Job, Sighting
 from cluster.jobs.work import Size
+from timbreworks.errors import InputError
 from timbreworks.files import write_text
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.logs import tail
@@ -18,6 +19,14 @@ _ENDED = ("COMPLETED", "CANCELLED", "FAILED", *_KILLED)
 
 def check_present() -> None:
     require("sbatch", "Launch from a login node of the Slurm cluster, or see the script with --dry-run.")
+
+
+def check_is_same(job: Job) -> None:
+    """For a job that Slurm has, and the run folder does not."""
+    raise InputError(
+        f"Slurm still has a job for {job.run_dir}, but its record there is gone. End it with "
+        f"`scancel --name={job.name}`."
+    )
 
 
 def render(job: Job, size: Size, profile: SlurmProfile) -> str:

@@ -10,7 +10,7 @@ from filelock import FileLock
 from cluster.jobs import kubernetes
 from cluster.jobs.following import SCHEDULERS, settled
 from cluster.jobs.profiles import KubernetesProfile, Profile
-from cluster.jobs.record import Job, Sighting, job_of, name_for
+from cluster.jobs.record import Job, SchedulerName, Sighting, job_of, name_for
 from cluster.jobs.work import Work, check_printable
 from timbreworks.errors import InputError
 from timbreworks.progress import log
@@ -57,8 +57,8 @@ def _checked_job(work: Work, profile: Profile) -> Job:
     check_printable(words := work.words())
     if not is_remote or work.run.record_file.exists():
         work.check_folder()
-    scheduler = "kubernetes" if is_remote else "slurm"
-    job = Job(scheduler, name_for(work.run), str(work.run.path), work.kind, words, work.identity())  # type: ignore[arg-type]
+    scheduler: SchedulerName = "kubernetes" if is_remote else "slurm"
+    job = Job(scheduler, name_for(work.run), str(work.run.path), work.kind, words, work.identity())
     if isinstance(profile, KubernetesProfile):
         kubernetes.check_paths(job, work.inputs(), profile)
     return job
@@ -74,7 +74,7 @@ def _check_inputs(work: Work, job: Job) -> None:
 
 def _existing(work: Work, job: Job) -> Launch | None:
     stored = job_of(work.run)
-    # The scheduler may know of a job that this machine does not: one launched from another.
+    # The scheduler may know of a job that this machine does not: its record may be elsewhere, or deleted.
     others = [stored] if stored and (stored.name, stored.place) == (job.name, job.place) else [stored, job]
     for other in filter(None, others):
         sighting = settled(other) or Sighting("killed")
@@ -90,6 +90,7 @@ def _existing(work: Work, job: Job) -> Launch | None:
                 + "\nEnd it with `timbreworks runs cancel`, or choose another run folder."
             )
         if sighting.is_active and other is job:
+            SCHEDULERS[job.scheduler].check_is_same(job)
             job.save()
         is_done = sighting.state == "finished" and other is stored and not changes
         if sighting.is_active or (is_done and not work.run.record_file.exists()):

@@ -9,6 +9,7 @@ import yaml
 
 from cluster.jobs import true_statuses
 from cluster.jobs.manifests import INDEX_ANNOTATION
+from cluster.jobs.record import job_of
 from tests.kuberay import RAY_JOB_DEFINITION
 from tests.kubernetes import as_a_kubelet_would, control_plane, kubectl
 from tests.processes import daemon, free_ports, wait_until
@@ -24,7 +25,7 @@ nodes: 2
 gpus: 8
 memory: 200G
 secrets: [wandb]
-env: {NCCL_DEBUG: WARN, ANSWER: y}
+env: {NCCL_DEBUG: WARN, ANSWER: y, SCALE: 1e3}
 node_selector: {nvidia.com/gpu.product: Tesla-V100-SXM2-16GB}
 """
 TRAIN = ("train", "translator", "--preset", "paper", "--data", "/data/music", "--run-dir")
@@ -165,6 +166,9 @@ def test_runs_follows_a_job_on_a_real_api_server(launch, cli):
     assert (status(folder).state, status(folder).detail) == ("queued", "ImagePullBackOff")
     assert not launch(*TRAIN, folder).json["submitted"]
     assert launch(*TRAIN, folder, "seed=3").is_refusal("seed: 0 -> 3")
+    job_of(RunFolder(folder)).file.unlink()  # as on a colleague's machine
+    assert launch(*TRAIN, folder, "seed=3").is_refusal("other settings")
+    assert not launch(*TRAIN, folder).json["submitted"]
 
     for pod in (first, second):
         report(pod, "Running", waiting=None, running={})

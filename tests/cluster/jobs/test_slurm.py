@@ -1,6 +1,7 @@
 """On real Slurm."""
 
 import re
+import shutil
 
 import psutil
 import pytest
@@ -159,6 +160,12 @@ def test_a_job_that_never_reaches_the_command_is_not_shown_as_running(launch, tm
     with monkeypatch.context() as elsewhere:
         elsewhere.setenv("PATH", "")
         assert status(tmp_path).state == "unknown"
+
+
+def test_a_queued_job_whose_folder_was_deleted_is_not_taken_for_a_new_one(launch, tmp_path):
+    job = launch(tmp_path / "run", "options={hold: true}").json
+    shutil.rmtree(tmp_path / "run")
+    assert launch(tmp_path / "run", settings=["seed=1"]).is_refusal(f"scancel --name={job['job']}")
 
 
 def test_what_sbatch_or_the_data_rules_out_is_not_queued(launch, corpus, tmp_path):
