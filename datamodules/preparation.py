@@ -24,6 +24,7 @@ from timbreworks.errors import InputError
 from timbreworks.files import PathLike, write_json
 from timbreworks.hardware import usable_cores
 from timbreworks.progress import Progress, log
+from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.lock import check_ours_or_empty, sole_writer
 from timbreworks.settings import Schema, setting
 from timbreworks.text_files import read_json, read_versioned
@@ -125,6 +126,8 @@ def _local_corpus(source: str) -> Path:
         return remote.gather_shards(source)
     if (Path(source) / _PLAN_FILE).exists():
         raise InputError(f"{source} is only partly prepared. Give its `data prepare` command again.")
+    if RunFolder(source).record_file.exists():  # its media would pass for a corpus
+        raise InputError(f"{source} is a run folder, not data. Name a dataset, or a folder of recordings.")
     return Path(source)
 
 

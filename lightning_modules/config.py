@@ -5,6 +5,7 @@ from typing import Literal
 
 from datamodules.config import DataConfig
 from timbreworks.errors import InputError
+from timbreworks.hardware import check_memory
 from timbreworks.settings import setting
 from timbreworks.tracking.config import WandbConfig
 
@@ -65,3 +66,8 @@ class TrainingConfig:
                 f"data.batch_size={self.data.batch_size} is the global batch, too small for {pieces} "
                 "pieces (trainer.devices, trainer.nodes and trainer.accumulate multiplied). Raise it."
             )
+
+    def check_batch_memory(self, example_samples: int, length_key: str) -> None:
+        """A floor: a node holds its share of the batch's float32 audio twice while it stacks it."""
+        needed = 8 * example_samples * self.data.batch_size / self.trainer.nodes
+        check_memory(needed, "The audio of one batch", f"Lower data.batch_size or {length_key}.")

@@ -37,7 +37,8 @@ def error_with_code(message: str, exit_code: int) -> TimbreworksError:
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name outside a short list."""
     names = list(known)
-    close = difflib.get_close_matches(name.lower(), names, n=1)
+    meant = "cuda" if name.lower() == "gpu" else name.lower()  # by its letters, `cpu` is nearer
+    close = difflib.get_close_matches(meant, names, n=1)
     hint = f"Did you mean '{close[0]}'? " if close else ""
     return InputError(f"{what}: '{name}' is not known. {hint}Choose from: {', '.join(names)}.")
 

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import re
+import resource
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -62,11 +63,19 @@ def usable_cores() -> int:
         return cores
 
 
+def usable_memory() -> int:
+    """In bytes: the machine's, or less where a container or `ulimit -v` says so."""
+    limits = [psutil.virtual_memory().total, resource.getrlimit(resource.RLIMIT_AS)[0]]
+    with suppress(OSError, ValueError):  # no cgroup, or its limit is "max"
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit != resource.RLIM_INFINITY)
+
+
 def check_memory(needed_bytes: float, what: str, remedy: str) -> None:
-    if needed_bytes > (total := psutil.virtual_memory().total):
+    if needed_bytes > (usable := usable_memory()):
         raise InputError(
-            f"{what} would take {needed_bytes / 1e9:,.0f} GB of memory, and this machine has "
-            f"{total / 1e9:.0f} GB. {remedy}"
+            f"{what} would take {needed_bytes / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{usable / 1e9:.1f} GB. {remedy}"
         )
 
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from filelock import FileLock
 
 from timbreworks.files import cache_folder
+from timbreworks.progress import log
 
 
 @contextmanager
@@ -20,3 +21,24 @@ def numba_guard() -> Iterator[None]:
     os.environ.setdefault("NUMBA_CACHE_DIR", str(folder))
     with FileLock(folder / "compiling.lock"):
         yield
+
+
+@contextmanager
+def first_call(what: str) -> Iterator[None]:
+    """The guard, for a call that may compile. It says so where it does, since that is a long silence."""
+    with numba_guard():
+        from numba.core import event
+
+        class Notice(event.Listener):
+            is_given = False
+
+            def on_start(self, started: event.Event) -> None:
+                if not self.is_given:
+                    log.info("Compiling %s for this machine. It is kept for the next time.", what)
+                self.is_given = True
+
+            def on_end(self, ended: event.Event) -> None:
+                pass
+
+        with event.install_listener("numba:compile", Notice()):
+            yield

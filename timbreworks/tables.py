@@ -1,6 +1,7 @@
 """CSV tables: read as spreadsheets save them, and written so that spreadsheets run nothing."""
 
 import csv
+import difflib
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,12 +12,14 @@ from typing import Any
 
 from timbreworks.errors import InputError
 from timbreworks.files import write_text
+from timbreworks.progress import log
 from timbreworks.text_files import read_text
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_ROWS = 30
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},(?!000)\d{3}")
+_SPREADSHEET_ERRORS = {"#N/A", "#NAME?", "#REF!", "#VALUE!", "#DIV/0!", "#NUM!"}
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ def read_table(
     # A title such as "Audio" looks like a heading too, so the fullest row wins.
     delimiter, number, header, places = max(candidates, key=lambda found: (len(found[3]), len(found[2])))
     lines = islice(_lines(path, text, delimiter), number + 1, None)
-    return _rows(path, lines, header, places, last_is_list)
+    return _rows(path, lines, header, places, columns, last_is_list)
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
@@ -108,13 +111,27 @@ def _places(header: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str
     return places
 
 
+def _warn_of_near_misses(
+    path: Path, header: list[str], places: dict[str, int], wanted: Iterable[str]
+) -> None:
+    """A misspelt `label`, or a `start` of unknown unit, would otherwise be passed over in silence."""
+    unread = [cell for at, cell in enumerate(header) if at not in places.values()]
+    for name in (name for name in wanted if name not in places):
+        for cell in unread:
+            begins_alike = re.split(r"[\W_]+", cell.casefold())[0] == name.partition("_")[0]
+            if begins_alike or difflib.get_close_matches(_heading(cell), [_heading(name)], cutoff=0.8):
+                log.warning("%s: the column %r is not read. If it holds %s, name it so.", path, cell, name)
+
+
 def _rows(
     path: Path,
     lines: Iterator[tuple[int, list[str]]],
     header: list[str],
     places: dict[str, int],
+    wanted: Iterable[str],
     last_is_list: bool,
 ) -> Iterator[Row]:
+    _warn_of_near_misses(path, header, places, wanted)
     for line, cells in lines:
         if cells == header:  # tables that were joined end to end
             continue
@@ -125,4 +142,6 @@ def _rows(
             raise row.error("it has more cells than the header. Quote any cell that holds the delimiter.")
         if any("\n" in cell for cell in row.cells.values()):
             raise row.error("a cell runs over several lines. Look for an unclosed quote before here.")
+        if lost := _SPREADSHEET_ERRORS.intersection(row.cells.values()):
+            raise row.error(f"a spreadsheet has put {min(lost)} in place of a value. Restore that cell.")
         yield row

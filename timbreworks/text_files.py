@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods, which are zip files, and .xls
 
 
 def read_text(path: Path) -> str:
@@ -25,6 +26,10 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:
+        if data.startswith(_WORKBOOKS):
+            raise InputError(f"{path} is a workbook or an archive. Save it as CSV, or unpack it.") from None
+        if b"\0" in data[:512]:
+            raise InputError(f"{path} is not a text file. Check the order of the arguments.") from None
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: this is not UTF-8 or UTF-16. Save it as UTF-8.") from None
     # Old Windows tools end a file with Ctrl-Z.

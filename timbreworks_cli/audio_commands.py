@@ -69,7 +69,7 @@ def texture(
         from timbreworks.transfer.config import TEXTURE
         from timbreworks.transfer.jobs import run_texture
 
-        files, settings = split_words(given)
+        files, settings = split_words(given, "seconds")
         resolved = TEXTURE.resolve(preset, config, settings)
         if print_config:
             return outcome.show_config(resolved)

@@ -31,7 +31,7 @@ def prepare(
     with command(as_json) as outcome:
         from datamodules.preparation import PREPARE, prepare_with
 
-        sources, settings = split_words(given)
+        sources, settings = split_words(given, "layout")
         resolved = PREPARE.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)

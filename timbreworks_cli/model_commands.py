@@ -54,7 +54,7 @@ def evaluate(
 
 def classify(
     run: Run,
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="The recordings.")],
     as_json: Json = False,
 ) -> None:
     """Name the class of each recording.
@@ -62,20 +62,9 @@ def classify(
     Example: timbreworks classify runs/clf bark.wav
     """
     with command(as_json) as outcome:
-        from timbreworks.trained.classifier import Classifier
+        from timbreworks.trained.classifier import Classifier, classify_files
 
-        classifier, results = Classifier.load(run), []
-        for file in files:
-            probabilities = classifier.classify(file)
-            label, probability = next(iter(probabilities.items()))
-            results.append(
-                {
-                    "file": str(file),
-                    "label": label,
-                    "probability": probability,
-                    "probabilities": probabilities,
-                }
-            )
+        results = classify_files(Classifier.load(run), files)
         columns = ["file", "label", "probability"]
         outcome.show(
             {"results": results}, table(columns, [[row[name] for name in columns] for row in results])
@@ -97,7 +86,7 @@ def resynth(
     with command(as_json) as outcome:
         from timbreworks.trained.timbre import RESYNTH, Timbre
 
-        names, settings = split_words(given)
+        names, settings = split_words(given, "device")
         resolved = RESYNTH.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)
@@ -132,7 +121,7 @@ def translate(
         from timbreworks.trained.translation_files import translate_files
         from timbreworks.trained.translator import TRANSLATE, Translator
 
-        names, settings = split_words(given)
+        names, settings = split_words(given, "device", "to")
         resolved = TRANSLATE.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)

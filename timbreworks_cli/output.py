@@ -8,10 +8,13 @@ import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
-from timbreworks.errors import TimbreworksError, describe, error_with_code, is_out_of_memory
+import typer
+
+from timbreworks.errors import InputError, TimbreworksError, describe, error_with_code, is_out_of_memory
 from timbreworks.progress import cell, show_progress
+from timbreworks_cli.arguments import with_remedy
 
 
 @dataclass
@@ -49,6 +52,23 @@ def command(as_json: bool) -> Iterator[Outcome]:
         sys.exit(outcome.exit_code)
 
 
+def run_app(app: typer.Typer, arguments: list[str] | None) -> NoReturn:
+    """A command line that the parser refuses ends as any other mistake does."""
+    words = sys.argv[1:] if arguments is None else arguments
+    try:
+        sys.exit(app(words, prog_name="timbreworks", standalone_mode=False))
+    except Exception as error:
+        # Typer's releases differ in whose classes its parser raises, so go by what they have.
+        if not hasattr(error, "format_message"):
+            raise
+        refusal: Any = error
+    if type(refusal).__name__ == "NoArgsIsHelpError":
+        refusal.show()
+        sys.exit(InputError.exit_code)
+    with command("--json" in words):
+        raise InputError(with_remedy(refusal))
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     cells = [list(header), *([cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -61,7 +81,10 @@ def _as_our_error(error: BaseException) -> TimbreworksError:
     if isinstance(error, KeyboardInterrupt):
         return error_with_code("Interrupted.", 128 + signal.SIGINT)
     if is_out_of_memory(error):
-        return TimbreworksError("Out of memory. Use a smaller model, batch or stretch.seconds.")
+        return TimbreworksError(
+            "Out of memory. Use a smaller model, data.batch_size or stretch.seconds. `timbreworks plan` "
+            "estimates what training needs."
+        )
     if not isinstance(error, OSError):  # a fault of ours, which is worth a report
         traceback.print_exception(error)
     return TimbreworksError(describe(error))

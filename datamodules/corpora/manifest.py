@@ -57,7 +57,8 @@ def read_manifest(listing: Listing) -> Iterator[Entry | Skipped]:
 def _tables(listing: Listing) -> list[Path]:
     """The file that was named, one called a manifest, or those above the audio with paths and labels."""
     if listing.source.is_file():
-        return listing.named("*.csv", "*.tsv", "*.txt")
+        # A workbook is taken too, so that reading it says how to save it.
+        return listing.named("*.csv", "*.tsv", "*.txt", "*.xlsx", "*.xls", "*.ods")
     tables = listing.named("*.csv", "*.tsv")
     tables = [
         table for table in tables if len(table.relative_to(listing.root).parts) <= listing.common_depth + 1

@@ -21,8 +21,8 @@ def read_musicnet(listing: Listing) -> Iterator[Entry | Skipped]:
     by_id = {row["id"].removesuffix(".0"): row for row in rows}
     for name in listing.audio:
         path = PurePosixPath(name)
-        if (row := by_id.get(path.stem)) is None:
-            yield Skipped(name, f"has no row in {_TABLE}")
+        if (row := by_id.get(path.stem)) is None or not (row["composer"] and row["ensemble"]):
+            yield Skipped(name, f"has no row in {_TABLE}, or no composer or ensemble there")
             continue
         entry = listing.entry(name)
         entry.label, entry.split = f"{row['composer']} {row['ensemble']}", split_within(path.parent.name)

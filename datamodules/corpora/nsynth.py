@@ -25,11 +25,11 @@ def read_nsynth(listing: Listing) -> Iterator[Entry | Skipped]:
             if not PurePosixPath(name).is_relative_to(folder):
                 continue
             note = notes.pop(PurePosixPath(name).stem, {})
-            if not note.get("instrument_family_str"):
+            if not (family := str(note.get("instrument_family_str") or "").strip()):
                 yield Skipped(name, f"has no instrument family in {table.name}")
                 continue
             entry = listing.entry(name)
-            entry.label, entry.split = str(note["instrument_family_str"]), split
+            entry.label, entry.split = family, split
             # Notes of one instrument are as alike as takes of one recording.
             entry.recording = str(note.get("instrument_str") or name)
             entry.details = {key: note[key] for key in _DETAILS if key in note}

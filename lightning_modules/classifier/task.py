@@ -39,6 +39,7 @@ def labelled_parts(config: ClassifierConfig, dataset: Dataset) -> Parts:
 
 
 def check(config: ClassifierConfig, dataset: Dataset, is_new: bool) -> None:
+    config.check_batch_memory(config.model.segment_samples, "model.seconds")
     parts = labelled_parts(config, dataset)
     heard = {item.label for item in parts.train}
     if len(heard) < 2:

@@ -75,8 +75,12 @@ def reconstruction_error(timbre: Timbre, pairs: Sequence[tuple[Clip, Clip]]) -> 
 def pitch_test(pairs: Sequence[tuple[Clip, Clip]], low: float, high: float) -> dict[str, Any]:
     """Each of the inputs' notes is kept (within 50 cents, or an octave from that), wrong or unpitched."""
     counts = Counter(dict.fromkeys(("kept", "wrong", "unpitched", "out_of_range"), 0))
-    for pair in pairs:
-        wanted, made = (pitch_track(Stream.of(clip)) for clip in pair)
+    tracks = []
+    with Progress("Following the pitch", len(pairs)) as progress:
+        for pair in pairs:
+            tracks.append([pitch_track(Stream.of(clip)) for clip in pair])
+            progress.advance()
+    for wanted, made in tracks:
         for note in notes_in(wanted):
             if not low - 0.5 <= note.pitch <= high + 0.5:
                 counts["out_of_range"] += 1

@@ -15,7 +15,9 @@ from timbreworks.errors import InputError, unknown_name
 from timbreworks.hardware import seeded
 from timbreworks.models.timbre import TimbreAutoencoder, TimbreModelConfig
 from timbreworks.progress import log
+from timbreworks.runs.model_file import read_description
 from timbreworks.settings import Schema
+from timbreworks.trained.timbre import KIND
 
 if TYPE_CHECKING:
     from datamodules.timbre import TimbreDataModule
@@ -64,6 +66,7 @@ def check(config: TimbreConfig, dataset: Dataset, is_new: bool) -> None:
             len(dataset.classes),
             dataset.classes[0],
         )
+    config.check_batch_memory(2 * model.samples_for(config.data.frames), "data.frames")
     parts = instrument_parts(config, dataset)
     seconds = [sum(item.seconds for item in part) for part in (parts.train, parts.validation, parts.test)]
     if seconds[0] < (needed := model.samples_for(config.data.frames) / model.sample_rate):
@@ -92,5 +95,7 @@ def _model(config: TimbreConfig, is_new: bool) -> TimbreAutoencoder:
     with seeded(config.seed):
         model = TimbreAutoencoder(config.model)
     if is_new and config.trainer.init_from:
-        model.load_state_dict(starting_weights(Path(config.trainer.init_from), model, ()))
+        source = Path(config.trainer.init_from)
+        read_description(source, KIND)  # refuses another kind of run
+        model.load_state_dict(starting_weights(source, model, ()))
     return model

@@ -1,7 +1,7 @@
 """The translator's settings, its checks on the data, and how its parts are built."""
 
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
 from datamodules.config import TranslatorAugmentConfig, TranslatorDataConfig
@@ -84,6 +84,7 @@ def domain_parts(config: TranslatorConfig, dataset: Dataset, domains: list[str])
 
 
 def check(config: TranslatorConfig, dataset: Dataset, is_new: bool) -> None:
+    config.check_batch_memory(3 * config.model.whole_frames(config.data.seconds), "data.seconds")
     old, new = _domains(config, dataset)
     for domain, parts in domain_parts(config, dataset, new).items():
         if not parts.train:
@@ -124,7 +125,8 @@ def _domains(config: TranslatorConfig, dataset: Dataset) -> tuple[list[str], lis
     """Those of the run that is added to, and those to be trained."""
     old = describe_translator(Path(config.add_to))[1] if config.add_to else []
     empty = dataset.description["empty_classes"]
-    wanted = list(dict.fromkeys(config.data.domains or sorted({*dataset.classes, *empty} - {*old})))
+    found = {*(dataset.classes or _lone_folder(dataset)), *empty}
+    wanted = list(dict.fromkeys(config.data.domains or sorted(found - {*old})))
     for domain in wanted:
         if domain in old:
             raise InputError(f"data.domains: {config.add_to} already has '{domain}'. Name new domains only.")
@@ -146,6 +148,12 @@ def _domains(config: TranslatorConfig, dataset: Dataset) -> tuple[list[str], lis
             "sub-folder of audio for each. For one instrument, use `train timbre`."
         )
     return old, wanted
+
+
+def _lone_folder(dataset: Dataset) -> list[str]:
+    """The name of a sub-folder that holds all the audio. With no other beside it, it has made no class."""
+    folders = {PurePosixPath(item.source).parent.name for item in dataset.items}
+    return sorted(folders - {""}) if len(folders) == 1 else []
 
 
 def _joined_parts(config: TranslatorConfig, dataset: Dataset, domains: list[str]) -> Parts:

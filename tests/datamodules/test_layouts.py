@@ -91,6 +91,19 @@ def test_musicnet_with_the_real_table(recordings, root):
     assert Counter(item.label for item in items.values())["Beethoven Solo Piano"] == 93
 
 
+def test_a_musicnet_row_with_a_blank_cell_makes_no_class(root):
+    (root / "musicnet_metadata.csv").write_text("id,composer,ensemble\n1,Bach,Solo Piano\n2,,Solo Piano\n")
+    put(root, "1.wav", "2.wav")
+    items, skipped = prepared(root, "musicnet")
+    assert [item.label for item in items.values()] == ["Bach Solo Piano"] and "composer" in skipped["2.wav"]
+
+
+def test_spaces_around_an_nsynth_family_are_dropped(root):
+    put(root, "audio/note.wav")
+    (root / "examples.json").write_text(json.dumps({"note": {"instrument_family_str": " reed "}}))
+    assert read_corpus(root).entries[0].label == "reed"
+
+
 def nsynth_split(folder, instruments):
     notes = {
         f"{instrument}-{pitch:03d}-100": {

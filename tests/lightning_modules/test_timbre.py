@@ -57,6 +57,11 @@ def test_every_preset_and_topology_is_trained_from_one_file_and_plays(pair, tmp_
     shutil.rmtree(tmp_path / "checkpoints")  # the paper's are large
 
 
+def test_first_weights_must_be_a_timbre_runs(cli, corpus, trained_run, tmp_path):
+    command = ("train", "timbre", "--data", corpus / "reed", "--run-dir", tmp_path, "--preset", "tiny")
+    assert cli(*command, f"trainer.init_from={trained_run}").is_refusal("Name a timbre run")
+
+
 def test_one_nsynth_family_is_taken(cli, tmp_path):
     notes = {}
     for family, pitches in {"flute": (72, 76, 80), "reed": (48, 52, 56)}.items():

@@ -25,6 +25,7 @@ from timbreworks.audio.write import write_clip
 from timbreworks.models.wavenet import TranslatorModelConfig, TranslatorNetwork
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_weights
+from timbreworks.trained.translator import describe_translator
 
 BRIEF = {"trainer.max_steps": 4, "data.domains": "flute,reed,drum", "validate_pitch": False}
 
@@ -207,6 +208,14 @@ def test_what_cannot_train_is_refused_at_the_start(cli, corpus, tmp_path):
     assert cli(*command).is_refusal("'harp' is empty")
     shutil.rmtree(data / "harp")
     assert cli(*command, "trainer.max_steps=1").code == 0
+
+
+def test_a_lone_sub_folder_names_the_domain_to_add(cli, translator_run, corpus, tmp_path):
+    shutil.copytree(corpus / "bell", tmp_path / "more" / "bell")
+    command = ("train", "translator", "--data", tmp_path / "more", "--run-dir", tmp_path / "wider")
+    words = ("--preset", "tiny", "trainer.max_steps=1", "validate_pitch=false", f"add_to={translator_run}")
+    assert cli(*command, *words).code == 0
+    assert describe_translator(tmp_path / "wider")[1] == ["flute", "reed", "drum", "bell"]
 
 
 def test_detuning_shifts_one_part_by_up_to_half_a_semitone():

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from timbreworks.errors import InputError
-from timbreworks.hardware import choose_device, has_kernels
+from timbreworks.hardware import check_memory, choose_device, has_kernels
 
 
 @pytest.mark.parametrize(
@@ -28,3 +28,10 @@ def test_a_v100_without_kernels_is_passed_over_or_refused(monkeypatch, caplog):
         choose_device("cuda")
     monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_70"])
     assert choose_device("auto").type == "cuda"
+
+
+def test_a_cap_on_memory_counts_as_the_limit(monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda kind: (500_000_000, -1))
+    check_memory(4e8, "This", "Shrink it.")
+    with pytest.raises(InputError, match=r"0\.6 GB.*0\.5 GB.*Shrink it"):
+        check_memory(6e8, "This", "Shrink it.")

@@ -58,6 +58,8 @@ def test_yaml_reads_the_same_however_it_was_saved(tmp_path, saved):
         (b"seed: 1\nseed: 2\n", "line 2.*twice"),
         (b"seed: [1\n", "line 2"),
         ("seed: 1\n# café\n".encode("cp1252"), "line 2.*UTF-8"),
+        (b"optim:\n\tsteps: 1\n  lr: 1\n", "line 3.*tabs and spaces"),
+        (b"OggS\x00\x02\xff\xfe and so on", "not a text file"),
         (b"optim: {step: 1}\n", "optim.steps"),
         (b"seed: !!python/object/apply:os.getpid []\n", "line 1"),
     ],
@@ -85,6 +87,11 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, saved, message):
         ("loss.blend=[0, 0]", "loss.blend"),
         ("representation.hop_samples=900", "hop_samples.*half"),
         ("seed", "key=value"),
+        ("strength=0,8", "as in 0.25"),
+        ("optim.steps=1,500", "as in 1500"),
+        ("device=gpu", "Did you mean 'cuda'"),
+        ("preset=tiny", "--preset NAME"),
+        ("banana=1", r"The nearest is .* has: seed, .*optim\.\*"),
     ],
 )
 def test_a_bad_setting_is_named(word, message):
@@ -114,6 +121,10 @@ def test_any_word_is_taken_or_refused(key, text):
         assert from_words(f"{key}={text}").seed >= 0
     except InputError as error:
         assert str(error)
+
+
+def test_a_list_may_have_spaces_after_its_commas():
+    assert from_words("loss.style_layers=relu1, relu2").loss.style_layers == ["relu1", "relu2"]
 
 
 def test_python_values_may_be_numpy_or_paths():

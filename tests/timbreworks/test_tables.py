@@ -35,12 +35,23 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, saved):
         ("a.wav,dog\n", "no header row"),
         ("path,label\na, b.wav,dog\n", "line 2.*more cells"),
         ('path,label\n"a.wav,dog\nb.wav,cat\n', "unclosed quote"),
+        ("path,label\na.wav,dog\nb.wav,#N/A\n", "line 3.*spreadsheet has put #N/A"),
     ],
 )
 def test_a_table_that_would_be_misread_is_refused(tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         list(read_table(tmp_path / "t.csv", COLUMNS, ["path"]))
+
+
+def test_a_heading_that_is_nearly_right_is_pointed_out(tmp_path, caplog):
+    (tmp_path / "t.csv").write_text("path,lable,Start (ms),notes\na.wav,dog,20,loud\n")
+    (row,) = read_table(tmp_path / "t.csv", COLUMNS | {"start_seconds": ()}, ["path"])
+    assert row.cells == {"path": "a.wav"}
+    assert [record.args[1:] for record in caplog.records] == [
+        ("lable", "label"),
+        ("Start (ms)", "start_seconds"),
+    ]
 
 
 def test_numbers_take_a_decimal_comma_unless_it_is_ambiguous(tmp_path):

@@ -14,6 +14,7 @@ from lightning_modules.tasks import TASKS
 from tests.processes import command_line, started
 from timbreworks.audio.read import read_clip
 from timbreworks_cli.main import app
+from timbreworks_cli.output import run_app
 
 
 def command_paths(command=None, path=()):
@@ -109,6 +110,16 @@ def test_a_printed_config_is_a_valid_config(cli, tmp_path, path):
         ("classify C RUN", "not a Timbreworks model"),
         ("data inspect RUN", "not a prepared dataset"),
         ("demo --content C", "--style"),
+        ("transfer C S -o out.wav strength 0.8", "key=value"),
+        ("transfer C S -o out.wav strength = 0.8", "key=value"),
+        ("transfer C S -o out.wav --preset mine.yaml", "--config"),
+        ("texture S -o out.wav seconds=3", "--seconds 3"),
+        ("texture S -o out.wav --seconds 1e9 max_seconds=1e9", "GB of memory"),
+        ("hybrid morph C S out.wav", "follows its option"),
+        ("classify RUN C gone.wav", "gone.wav"),
+        ("data prepare book.xlsx -o shards", "Save it as CSV"),
+        ("train classifier --data RUN --run-dir run", "is a run folder"),
+        ("train timbre --data DATA --run-dir run data.batch_size=65536 data.frames=1024", "data.batch_size"),
     ],
 )
 def test_a_mistake_gets_one_message_before_any_work(
@@ -117,6 +128,7 @@ def test_a_mistake_gets_one_message_before_any_work(
     monkeypatch.chdir(tmp_path)
     soundfile.write("short.wav", read_clip(pair[0]).samples[:1500], 22050)
     soundfile.write("faint.wav", read_clip(pair[0]).samples * 1e-6, 22050, "FLOAT")
+    (tmp_path / "book.xlsx").write_bytes(b"PK\x03\x04\x14\x00\xff\xfe and so on")
     paths = {
         "C": pair[0],
         "S": pair[1],
@@ -127,6 +139,35 @@ def test_a_mistake_gets_one_message_before_any_work(
     outcome = cli(*(paths.get(word, word) for word in words.split()), "--json")
     assert outcome.is_refusal(named) and outcome.err.count("error:") == 1
     assert named in json.loads(outcome.out)["error"] and not (tmp_path / "out.wav").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        ("prepare sounds", "data {prepare|inspect}"),
+        ("train --data sounds", "classifier, timbre, translator"),
+        ("transfer a.wav b.wav --strength 1", "key=value"),
+        ("score a.wav b.wav c.wav", "Example: timbreworks score out.wav --content"),
+        ("texture a.wav --seconds 30s", "--seconds 30 "),
+    ],
+)
+def test_the_parsers_refusals_are_like_any_other(capfd, words, remedy):
+    with pytest.raises(SystemExit, match="2"):
+        run_app(app, [*words.split(), "--json"])
+    out, err = capfd.readouterr()
+    assert remedy in err and err == f"error: {json.loads(out)['error']}\n"
+
+
+def test_a_group_alone_lists_its_commands(capfd):
+    with pytest.raises(SystemExit):
+        run_app(app, ["data"])
+    assert "inspect" in "".join(capfd.readouterr())
+
+
+def test_a_fixed_limit_does_not_name_a_setting(cli, pair, monkeypatch):
+    monkeypatch.setattr("timbreworks.audio.read.MAX_SECONDS", 1.0)
+    outcome = cli("score", pair[0], "--content", pair[0], "--style", pair[1])
+    assert outcome.is_refusal("limit of 1 s") and "max_seconds" not in outcome.err
 
 
 def test_a_plain_folder_is_prepared_trained_on_and_can_be_moved(cli, corpus, tmp_path):

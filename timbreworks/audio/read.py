@@ -30,11 +30,16 @@ def read_clip(
     *,
     name: str = "audio",
     min_seconds: float = 0.0,
-    max_seconds: float = MAX_SECONDS,
+    max_seconds: float | None = None,
 ) -> Clip:
-    """`sample_rate` is a bare array's, and `name` stands for an array in messages."""
+    """`sample_rate` is a bare array's, and `name` stands for an array in messages.
+
+    `max_seconds` is the user's setting, where the job has one.
+    """
     name = str(source) if isinstance(source, str | os.PathLike) else name
-    with _naming_faults(name):
+    when_too_long = "Cut it, or raise max_seconds." if max_seconds else "Cut it: this limit is fixed."
+    max_seconds = max_seconds or MAX_SECONDS
+    with _naming_faults(name, when_too_long):
         if isinstance(source, Clip):
             clip = source
         elif isinstance(source, str | os.PathLike):
@@ -73,7 +78,7 @@ def read_clips(
     sources: Sequence[AudioSource],
     sample_rate: int | None,
     role: str,
-    max_seconds: float = MAX_SECONDS,
+    max_seconds: float | None = None,
     min_seconds: float = 0.0,
 ) -> list[Clip]:
     if not sources:
@@ -82,6 +87,11 @@ def read_clips(
         read_clip(source, sample_rate, name=f"The {role}", min_seconds=min_seconds, max_seconds=max_seconds)
         for source in sources
     ]
+
+
+def check_readable(path: Path) -> None:
+    with _opened(path):
+        pass
 
 
 def is_silent(blocks: Iterable[np.ndarray]) -> bool:
@@ -126,11 +136,11 @@ def _check_sound(audio: Stream, min_seconds: float) -> None:
 
 
 @contextmanager
-def _naming_faults(name: str) -> Iterator[None]:
+def _naming_faults(name: str, when_too_long: str = "Cut it.") -> Iterator[None]:
     try:
         yield
     except TooLong as error:
-        raise InputError(f"{name} {error}. Cut it, or raise max_seconds.") from None
+        raise InputError(f"{name} {error}. {when_too_long}") from None
     except Undecodable as error:
         raise InputError(f"{name} {error}. Check the recording, or give another.") from None
 

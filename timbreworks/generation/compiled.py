@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 from timbreworks.audio import mu_law
 from timbreworks.models.wavenet import Decoder
-from timbreworks.numba_cache import numba_guard
+from timbreworks.numba_cache import first_call, numba_guard
 
 with numba_guard():
     from timbreworks.generation import kernels, tiles
@@ -75,7 +75,7 @@ class CompiledStreams:
             tiles.zeros(mu_law.CODES),
         )
         self._no_logits = tiles.zeros(1, count, mu_law.CODES)
-        with numba_guard():  # a frame of no samples compiles the kernel, or loads it
+        with first_call("the decoder"):  # a frame of no samples compiles the kernel, or loads it
             self.frame(tiles.zeros(count, decoder.projection.shape[2] - 1), tiles.zeros(0, count), 1.0)
 
     def frame(

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from timbreworks.models.wavenet import Encoder
-from timbreworks.numba_cache import numba_guard
+from timbreworks.numba_cache import first_call, numba_guard
 
 with numba_guard():
     from timbreworks.generation import kernels, tiles
@@ -26,7 +26,7 @@ class CompiledEncoder:
         self._width = encoder.first.out_features + self._spare
         self._layers = [self._laid_out(*layer.children()) for layer in encoder.layers]
         self._reach = max(layer[0] for layer in self._layers)
-        with numba_guard():  # compiles the kernels, or loads them
+        with first_call("the encoder"):
             self._run_layers(tiles.zeros(0, self._width))
 
     @torch.no_grad()

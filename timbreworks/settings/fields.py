@@ -57,7 +57,7 @@ class Field:
             return value
         if container is list:
             (kind,) = typing.get_args(self.kind)
-            items = value.split(",") if isinstance(value, str) else value
+            items = [item.strip() for item in value.split(",")] if isinstance(value, str) else value
             items = items if isinstance(items, list | tuple) else [items]
             return [self._scalar(item, kind, folder) for item in items]
         return self._scalar(value, self.kind, folder)
@@ -75,7 +75,9 @@ class Field:
             typed = _convert(value, kind)
         except (ValueError, KeyError, OverflowError):
             shown = "a block or list" if isinstance(value, dict | list) else f"'{value}'"
-            raise InputError(f"{self.key} must be {_KINDS[kind]}, not {shown}.") from None
+            is_dressed_up = kind in (int, float) and isinstance(value, str) and re.match(r"-?\d", value)
+            advice = f" Write it plainly, as in {1500 if kind is int else 0.25}." if is_dressed_up else ""
+            raise InputError(f"{self.key} must be {_KINDS[kind]}, not {shown}.{advice}") from None
         if not all(_TESTS[test](typed, bound) for test, bound in self.bounds.items()):
             limits = " and ".join(f"{test.replace('_', ' ')} {bound}" for test, bound in self.bounds.items())
             raise InputError(f"{self.key} is {value}, but must be {limits}.")

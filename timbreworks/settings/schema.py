@@ -18,6 +18,7 @@ from timbreworks.settings.fields import Field, fields_of
 from timbreworks.settings.yaml_text import read_yaml
 
 Config = TypeVar("Config")
+_A_SLIP = 0.7  # the likeness of two names, below which one is hardly meant for the other
 
 
 class Schema(Generic[Config]):
@@ -42,6 +43,8 @@ class Schema(Generic[Config]):
 
     def preset_file(self, name: str | None) -> Path | None:
         if name is not None and name not in self.presets:
+            if name.lower().endswith((".yaml", ".yml")):
+                raise InputError(f"A preset is a name, and {name} is a file. Give it with --config.")
             raise unknown_name("preset", name, self.presets)
         return self.presets[name] if name else None
 
@@ -73,18 +76,25 @@ class Schema(Generic[Config]):
             if key in self.fields:
                 yield self.fields[key], value
             elif not members:
-                raise InputError(f"Unknown setting '{prefix}{name}'. Did you mean '{self._nearest(key)}'?")
+                raise InputError(f"Unknown setting '{prefix}{name}'. {self._advice_on(key)}")
             elif isinstance(value, Mapping | None):
                 yield from self.entries(value or {}, key + ".")
             else:
                 raise InputError(f"{key} is a group of settings. Name one of them, such as {members[0]}.")
 
-    def _nearest(self, key: str) -> str:
+    def _advice_on(self, key: str) -> str:
+        if key == "preset" and self.presets:
+            return "Choose a preset with --preset NAME."
+
         def likeness(known: str) -> float:
             names = (known, known.rpartition(".")[2])
             return max(difflib.SequenceMatcher(None, key, name).ratio() for name in names)
 
-        return max(self.fields, key=likeness)
+        nearest = max(self.fields, key=likeness)
+        if likeness(nearest) >= _A_SLIP:
+            return f"Did you mean '{nearest}'?"
+        groups = dict.fromkeys(re.sub(r"\..*", ".*", known) for known in self.fields)
+        return f"The nearest is '{nearest}'. This command has: {', '.join(groups)}."
 
 
 def _parse(field: Field, value: Any, folder: Path) -> Any:

@@ -3,6 +3,7 @@
 Only a setting's type says what its text means, so `no`, `010` and `1.10` survive in a name.
 """
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from timbreworks.errors import InputError
 from timbreworks.text_files import read_text
 
 _KEPT_TAGS = ("tag:yaml.org,2002:null", "tag:yaml.org,2002:merge")
+_MEND = "Mend the YAML there."
 
 
 class _TextLoader(yaml.SafeLoader):
@@ -31,7 +33,10 @@ class _TextLoader(yaml.SafeLoader):
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    content = _parse(_plain_spaces(read_text(path)), str(path))
+    text = read_text(path)
+    mixes_indents = re.search(r"^ *\t", text, re.MULTILINE) and re.search(r"^ +\S", text, re.MULTILINE)
+    remedy = "The file is indented with both tabs and spaces: use spaces only." if mixes_indents else _MEND
+    content = _parse(_plain_spaces(text), str(path), remedy)
     if content is not None and not isinstance(content, dict):
         raise InputError(f"{path} does not hold settings. Write them as 'key: value' lines.")
     return content or {}
@@ -59,11 +64,11 @@ def _plain_spaces(text: str) -> str:
     return "\n".join(lines)
 
 
-def _parse(text: str, source: str) -> Any:
+def _parse(text: str, source: str, remedy: str = _MEND) -> Any:
     try:
         return yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{source}{line}: {error.problem}. Mend the YAML there.") from None
+        raise InputError(f"{source}{line}: {error.problem}. {remedy}") from None
     except (yaml.YAMLError, ValueError, RecursionError):
         raise InputError(f"{source} is not YAML. Write settings as 'key: value' lines.") from None

@@ -1,11 +1,13 @@
 """A trained classifier."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from timbreworks.audio.read import AudioSource, read_clip
+from timbreworks.audio.read import AudioSource, check_readable, read_clip
 from timbreworks.hardware import choose_device
 from timbreworks.models.sound_classifier import ModelConfig, SoundClassifier
+from timbreworks.progress import Progress
 from timbreworks.runs.model_file import read_description, read_weights
 from timbreworks.settings import Schema
 
@@ -31,6 +33,20 @@ class Classifier:
         clip = read_clip(audio, sample_rate, min_seconds=spectrogram.n_fft / spectrogram.sample_rate)
         probabilities = self.model.probabilities(clip.at_rate(spectrogram.sample_rate)).tolist()
         return dict(sorted(zip(self.classes, probabilities, strict=True), key=lambda pair: -pair[1]))
+
+
+def classify_files(classifier: Classifier, files: Sequence[Path]) -> list[dict[str, Any]]:
+    for file in files:
+        check_readable(file)
+    results = []
+    with Progress("Classifying", len(files)) as progress:
+        for file in files:
+            probabilities = classifier.classify(file)
+            label, probability = next(iter(probabilities.items()))
+            likeliest = {"file": str(file), "label": label, "probability": probability}
+            results.append(likeliest | {"probabilities": probabilities})
+            progress.advance()
+    return results
 
 
 def describe_classifier(run: Path) -> tuple[ModelConfig, list[str]]:

@@ -26,7 +26,7 @@ KIND = "translator"
 
 @dataclass
 class TranslateConfig(SamplingConfig):
-    blend_seconds: float = setting(1.5, at_least=0)
+    blend_seconds: float = setting(1.5, at_least=0, at_most=20_000)
     max_seconds: float = setting(MAX_SECONDS, above=0, at_most=20_000)
     output_rate: int | None = setting(None, at_least=4000, at_most=384_000)
 

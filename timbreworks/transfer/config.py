@@ -67,7 +67,7 @@ class PhaseConfig:
 
 @dataclass
 class StretchConfig:
-    seconds: float = setting(6.0, at_least=0.5)
+    seconds: float = setting(6.0, at_least=0.5, at_most=20_000)
     overlap_seconds: float = setting(0.5, above=0)
 
     def check(self) -> None:

@@ -9,7 +9,7 @@ from timbreworks.audio.level import WORKING_RMS
 from timbreworks.audio.phase import griffin_lim
 from timbreworks.audio.read import check_duration
 from timbreworks.errors import InputError
-from timbreworks.hardware import choose_device, seeded
+from timbreworks.hardware import check_memory, choose_device, seeded
 from timbreworks.memo import Memo
 from timbreworks.transfer import stretches
 from timbreworks.transfer.config import TextureConfig, TransferConfig
@@ -25,6 +25,7 @@ from timbreworks.transfer.synthesis import Optimised, Stretch, optimise_stretche
 _NOISE_RMS = 0.3 * WORKING_RMS
 _START_PHASE_ITERATIONS = 16
 _PREVIEW_PHASE_ITERATIONS = 8
+_STRETCH_COPIES = 6
 
 # Called after each step with the share of the work done, and a way to hear the result so far.
 Watch = Callable[[float, Callable[[], Clip]], None]
@@ -50,6 +51,7 @@ class Engine:
         kind = extractor_class(config.extractor.name)
         self._representation = Representation(kind.representation(config.extractor, config.representation))
         self._rate, self._stft = self._representation.config.sample_rate, self._representation.stft
+        self._check_memory(seconds)
         self._samples = max(1, round(seconds * self._rate))
         self._frames = self._stft.frames(self._samples)
         self._longest = max(2, self._frames_in(config.stretch.seconds))
@@ -116,6 +118,16 @@ class Engine:
             return self._representation.encode(wave, 0, last - first), None
 
         return self._synthesise(sources, stretch, watch)
+
+    def _check_memory(self, seconds: float) -> None:
+        """A floor: the whole result, and the spectrograms and gradients of one stretch."""
+        spectrogram = 4 * self._stft.bins * self._rate / self._stft.hop_samples  # bytes a second
+        whole = 4 * self._rate + (0 if self._representation.is_waveform else spectrogram)
+        check_memory(
+            whole * seconds + _STRETCH_COPIES * spectrogram * min(seconds, self._config.stretch.seconds),
+            f"{seconds:g} s of audio",
+            "Shorten it, lower stretch.seconds, or raise representation.hop_samples.",
+        )
 
     def _extractor(self, kind: type[Extractor], frames: int) -> Extractor:
         config, rows = self._config, self._representation.heard.rows

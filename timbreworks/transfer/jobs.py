@@ -69,7 +69,8 @@ def run_texture(
 ) -> Result:
     if not 0 < seconds <= config.max_seconds:
         raise InputError(
-            f"seconds is {seconds}, but must be above 0 and at most max_seconds={config.max_seconds:g}."
+            f"seconds is {seconds:g}, but must be above 0 and at most max_seconds={config.max_seconds:g}. "
+            "Change it, or raise that limit."
         )
     _check_outputs(output, plot, sources)
     clips = read_clips(sources, sample_rate, "source", config.max_seconds)

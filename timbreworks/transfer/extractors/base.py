@@ -69,3 +69,10 @@ def refuse_weights(config: ExtractorConfig) -> None:
             f"extractor.name={config.name} takes no extractor.weights or extractor.hub. Name the "
             "network that they belong to: compact, three_stack, six_layer, vgg19, soundnet or transformers."
         )
+
+
+def missing_hub_extra(wanted: str) -> InputError:
+    return InputError(
+        f"{wanted} needs the hub extra. Run pip install '.[hub]' in a clone, or else "
+        "pip install 'transformers>=5,<6'."
+    )

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from timbreworks.audio.stft import Stft, magnitude
 from timbreworks.errors import InputError, describe
 from timbreworks.transfer.config import ExtractorConfig, RepresentationConfig
-from timbreworks.transfer.extractors.base import Extractor
+from timbreworks.transfer.extractors.base import Extractor, missing_hub_extra
 from timbreworks.transfer.extractors.pictures import as_picture
 
 _SPEECH_RATE = 16000
@@ -99,9 +99,7 @@ def _library(config: ExtractorConfig) -> Iterator[tuple[ModuleType, str]]:
     try:
         import transformers
     except ImportError:
-        raise InputError(
-            "extractor.name=transformers needs the hub extra. Run: pip install '.[hub]'"
-        ) from None
+        raise missing_hub_extra("extractor.name=transformers") from None
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     try:

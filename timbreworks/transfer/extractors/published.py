@@ -13,7 +13,7 @@ from timbreworks.errors import InputError, describe
 from timbreworks.models import soundnet
 from timbreworks.models.vgg import vgg19
 from timbreworks.transfer.config import ExtractorConfig
-from timbreworks.transfer.extractors.base import Extractor, layer_names, tap
+from timbreworks.transfer.extractors.base import Extractor, layer_names, missing_hub_extra, tap
 from timbreworks.transfer.extractors.pictures import as_picture
 
 
@@ -117,7 +117,7 @@ def _download(repository: str, filename: str) -> Path:
     try:
         from huggingface_hub import hf_hub_download
     except ImportError:
-        raise InputError("extractor.hub needs the hub extra. Run: pip install '.[hub]'") from None
+        raise missing_hub_extra("extractor.hub") from None
     try:
         return Path(hf_hub_download(repository, filename))
     except Exception as error:  # the client's errors have no common base
