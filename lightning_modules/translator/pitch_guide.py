@@ -17,6 +17,7 @@ GUIDED_LATENTS = 14
 _WINDOW_SECONDS = 0.1
 _FAINT = 0.05  # of the working level: a fainter frame's chroma fades to nothing
 _PARTIAL_HZ, _PARTIAL_SHARE = 20.0, 0.01  # half a partial's width: the window's own, and for mistuning
+_FUNDAMENTAL_SHARE = 1e-4  # of the power; a low string's own is weak too, but seldom so weak
 _MIDDLE_PITCH, _SEMITONES_A_UNIT = 64, 18
 
 
@@ -24,12 +25,14 @@ class PitchGuide(nn.Module):
     """It wants a frame's loudness, register and 12 pitch classes, and zeros in all further latents."""
 
     filters: torch.Tensor
+    hertz: torch.Tensor
 
     def __init__(self, config: TranslatorModelConfig) -> None:
         super().__init__()
         window, self._rate = 2 * round(_WINDOW_SECONDS * config.sample_rate / 2), config.sample_rate
         self._stft = Stft(1 << window.bit_length(), config.frame_samples, window)
         self.register_buffer("filters", chroma_filters(self._rate, self._stft.n_fft), persistent=False)
+        self.register_buffer("hertz", torch.fft.rfftfreq(self._stft.n_fft, 1 / self._rate), persistent=False)
         self._floor = (_FAINT * WORKING_RMS * window) ** 2 / 8
 
     def forward(self, latents: torch.Tensor, wave: torch.Tensor) -> torch.Tensor:
@@ -43,18 +46,27 @@ class PitchGuide(nn.Module):
         frames = wave.unflatten(1, (-1, self._stft.hop_samples))
         spectrum = self._stft(wave[:, self._stft.hop_samples // 2 :], 0, frames.shape[1]).mT
         pitch = frame_pitches(spectrum.flatten(0, 1), self._stft, self._rate).view(len(wave), -1, 1)
+        power = magnitude(spectrum).square()
+        # A chord repeats at a root that nobody plays, and all its notes would count for that one's class.
+        at_fundamental = (power * self._is_near(_hertz_of(pitch))).sum(2, keepdim=True)
+        pitch = pitch.where(at_fundamental > _FUNDAMENTAL_SHARE * power.sum(2, keepdim=True), torch.nan)
         loudness = (frames.std(2, keepdim=True) / WORKING_RMS).sqrt()
         register = (pitch - _MIDDLE_PITCH) / _SEMITONES_A_UNIT
-        return torch.cat([loudness, register, self._chroma(magnitude(spectrum).square(), pitch)], dim=2)
+        return torch.cat([loudness, register, self._chroma(power, pitch)], dim=2)
 
     def _chroma(self, power: torch.Tensor, pitch: torch.Tensor) -> torch.Tensor:
         """A note's harmonics count for its own class. Their balance is timbre, which plain chroma shows."""
-        hertz = torch.fft.rfftfreq(self._stft.n_fft, 1 / self._rate, device=power.device)
-        fundamental = 440 * 2 ** ((pitch - 69) / 12)
-        nearest = (hertz / fundamental).round() * fundamental
-        harmonic = power * ((hertz - nearest).abs() < _PARTIAL_HZ + _PARTIAL_SHARE * hertz)
+        fundamental = _hertz_of(pitch)
+        harmonic = power * self._is_near((self.hertz / fundamental).round() * fundamental)
         steps = (pitch.nan_to_num() - torch.arange(12, device=power.device) + 6) % 12 - 6
         chroma = (power - harmonic) @ self.filters.T + harmonic.sum(2, keepdim=True) * (
             1 - steps.abs()
         ).relu()
         return chroma / (chroma.amax(2, keepdim=True) + self._floor)
+
+    def _is_near(self, partial_hz: torch.Tensor) -> torch.Tensor:
+        return (self.hertz - partial_hz).abs() < _PARTIAL_HZ + _PARTIAL_SHARE * self.hertz
+
+
+def _hertz_of(pitch: torch.Tensor) -> torch.Tensor:
+    return 440 * 2 ** ((pitch - 69) / 12)
