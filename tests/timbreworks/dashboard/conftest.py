@@ -81,7 +81,7 @@ def browser():
     with sync_playwright() as playwright:
         # No name resolves, so the browser itself can reach nothing but our server.
         flags = ["--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        yield playwright.chromium.launch(executable_path=chromium, args=flags)
+        yield playwright.chromium.launch(executable_path=chromium, args=flags).new_context()
 
 
 @pytest.fixture

@@ -2,14 +2,11 @@
 
 import shlex
 import shutil
-from dataclasses import asdict
 
 from sweeps import sweep
 from sweeps.spec import resolve_spec
 from tests.stored_runs import HOSTILE, running, save_audio, snapshot
-from tests.sweeping import write_spec
-from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.sweep_inputs import keep_inputs
+from tests.sweeping import without_ray, write_spec
 
 
 def hear(page, label, past=0.1):
@@ -43,10 +40,10 @@ def pictures_load(page):
 
 def test_a_real_sweep_is_heard_rated_and_exported(page, serve, cli, pair, tmp_path, monkeypatch):
     space = {"strength": {"uniform": [0.1, 0.95]}, "extractor.kernel": {"choice": [3, 5]}}
-    spec = write_spec(tmp_path, *pair, space=space, trials=8, scheduler="none", concurrency=1)
+    spec = write_spec(tmp_path, *pair, space=space, trials=5, scheduler="none")
     run = tmp_path / "runs" / "sweep"
+    without_ray(resolve_spec(spec), run)  # real trials; the sweep then has only its results to write
     report = sweep(spec, run)
-    keep_inputs(RunFolder(run), asdict(resolve_spec(spec)))
     site, before = serve(run.parent), snapshot(run)
     place, trial = next((at, t["trial"]) for at, t in enumerate(report["pareto"]) if t != report["best"])
 
@@ -145,7 +142,6 @@ def test_runs_are_filtered_sorted_and_compared_by_keyboard_in_a_narrow_dark_wind
 
 
 def test_a_running_runs_page_keeps_up(page, serve, tmp_path):
-    page.clock.install()
     with running(tmp_path / "live") as run:
         run.metrics.append({"step": 1, "loss": 3.0})
         save_audio(run, 1, "reed")
@@ -156,7 +152,6 @@ def test_a_running_runs_page_keeps_up(page, serve, tmp_path):
         page.evaluate("() => (window.isSamePage = true)")
         run.metrics.append({"step": 2, "loss": 2.0})
         save_audio(run, 2, "reed")
-    page.clock.fast_forward(3000)
     page.wait_for_selector("#state .badge.finished")
     assert page.locator(".curve").evaluate("(plot) => plot.data[0].y") == [
         3,

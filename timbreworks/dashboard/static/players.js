@@ -23,7 +23,8 @@ const players = (() => {
 
   const draw = (track) => {
     const audio = audioOf(track);
-    track.querySelector(".play").setAttribute("aria-pressed", !audio.paused);
+    const button = track.querySelector(".play");
+    if (button.ariaPressed !== String(!audio.paused)) button.ariaPressed = !audio.paused; // it restyles the track
     if (!audio.duration) return;
     track.querySelector("input").value = (SLIDER_STEPS * audio.currentTime) / audio.duration;
     track.querySelector(".clock").textContent = `${audio.currentTime.toFixed(1)} / ${audio.duration.toFixed(1)} s`;
