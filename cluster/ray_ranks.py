@@ -95,7 +95,7 @@ def _rank(order: RankOrder, share: Share, rows: Queue, answers: Queue) -> None:
 
     join(order, rank, stop)
     with suppress(Stopped):
-        fit(RunFolder(order.run_dir), str(order.dataset), order.device_type, stop, goes_on)
+        fit(RunFolder(str(order.run_dir)), str(order.dataset), order.device_type, stop, goes_on)
 
 
 def _cause(error: BaseException) -> Exception:

@@ -39,8 +39,8 @@ def check_is_same(job: Job) -> None:
     found = json.loads(_kubectl(job.place, "get", _resource(job), job.name, "--output=json"))
     if found["metadata"].get("annotations", {}).get(DIGEST_ANNOTATION) != job.digest:
         raise InputError(
-            f"{job.label} has {job.run_dir} with other settings. Give the same, choose another run folder, or "
-            f"end it with `kubectl delete {_resource(job)} {job.name}`."
+            f"{job.label} has {job.run_dir} with other settings. Give the same, choose another run folder, "
+            f"or end it with `kubectl delete {_resource(job)} {job.name}`."
         )
 
 
