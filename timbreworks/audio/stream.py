@@ -1,5 +1,6 @@
 """Audio that is never held whole, so that any length takes the same memory."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,22 @@ BLOCK_SAMPLES = 1 << 16
 
 def in_blocks(samples: np.ndarray) -> list[np.ndarray]:
     return [samples[start : start + BLOCK_SAMPLES] for start in range(0, len(samples), BLOCK_SAMPLES)]
+
+
+def forked(blocks: Iterable[np.ndarray]) -> list[Iterator[np.ndarray]]:
+    """Two readers of one pass. `itertools.tee` would hold on to dozens of blocks that both have read."""
+    source, queues = iter(blocks), (deque[np.ndarray](), deque[np.ndarray]())
+
+    def reader(own: deque[np.ndarray]) -> Iterator[np.ndarray]:
+        while True:
+            if not own:
+                if (block := next(source, None)) is None:
+                    return
+                for queue in queues:
+                    queue.append(block)
+            yield own.popleft()
+
+    return [reader(queue) for queue in queues]
 
 
 @dataclass(frozen=True)

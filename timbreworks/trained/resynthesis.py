@@ -1,6 +1,5 @@
 """Playing audio through the timbre autoencoder, a block of frames at a time."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -11,7 +10,7 @@ import torch.nn.functional as F
 from timbreworks.audio.cross_synthesis import crossed
 from timbreworks.audio.phase import refined
 from timbreworks.audio.stft import BLOCK_FRAMES, magnitude
-from timbreworks.audio.stream import Stream, Tape
+from timbreworks.audio.stream import Stream, Tape, forked
 from timbreworks.models.timbre import TimbreAutoencoder
 from timbreworks.settings import setting
 
@@ -42,7 +41,7 @@ def resynthesised(
     margin = 2 * edge * (1 + iterations) + 2
 
     def blocks() -> Iterator[np.ndarray]:
-        behind, ahead = map(Tape, itertools.tee(audio.blocks()))  # so that a file is decoded once
+        behind, ahead = map(Tape, forked(audio.blocks()))  # so that a file is decoded once
         outputs = Tape(_outputs(model, ahead, frames, block_frames))
         for first in range(0, frames, block_frames):
             low, high = max(first - margin, 0), min(first + block_frames + margin, frames)
