@@ -8,6 +8,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
+from timbreworks.hardware import torch_threads
 from timbreworks.models.wavenet import Encoder
 from timbreworks.numba_cache import first_call, numba_guard
 
@@ -33,7 +34,8 @@ class CompiledEncoder:
     def __call__(self, values: torch.Tensor) -> torch.Tensor:
         hidden = F.pad(self._encoder.embedded(values), (0, self._spare))
         self._run_layers(hidden[0].numpy())
-        return self._encoder.pooled(hidden[..., : self._width - self._spare])
+        with torch_threads(1):  # BLAS rounds a few rows differently on several threads
+            return self._encoder.pooled(hidden[..., : self._width - self._spare])
 
     def _laid_out(self, *modules: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
         """The dilation; the three taps and the linear layer, packed; their scales; the two biases."""

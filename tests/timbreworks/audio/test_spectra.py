@@ -69,7 +69,7 @@ def test_a_spectrogram_can_be_undone(frequency, tolerance):
 
 
 def test_on_a_log_axis_each_octave_is_the_same_shift():
-    spectrogram = Spectrogram(SpectrogramConfig("log", bands=400))
+    spectrogram = Spectrogram(SpectrogramConfig(frequency="log", bands=400))
     tones = torch.sin(2 * torch.pi * torch.tensor([[500.0], [1000], [2000]]) * torch.arange(8000) / 22050)
     low, middle, high = spectrogram(tones).mean(2).argmax(1).tolist()
     assert middle - low == pytest.approx(399 / np.log2(11025 / 40), abs=1.5)
