@@ -19,7 +19,6 @@ _CASES: Sequence[Case] = (
     ("timbre", "paper"),
     ("translator", "small"),
     ("translator", "small", "data.batch_size=48", "trainer.devices=2"),
-    # The estimate's constants were chosen on the runs above, and not on these.
     ("classifier", "small", "model.network.channels=64", "data.batch_size=128", "trainer.accumulate=2"),
     ("timbre", "paper", "data.batch_size=64"),
     ("translator", "small", "data.seconds=1", "data.batch_size=12"),

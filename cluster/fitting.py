@@ -36,10 +36,10 @@ def fit(
     goes_on: Callable[[dict[str, Any]], bool] = lambda row: True,
 ) -> None:
     """Rank 0 asks `goes_on` about each step's metrics. Where it says no, the job saves and stops."""
-    keep_freed_memory()
     kind = run.record()["kind"]
     task = task_named(kind)
     config = task.schema.resolve(config_file=run.config_file)
+    keep_freed_memory(sparingly=kind == "translator")  # the one with dozens of layers
     step, max_steps = max(saved_steps(run.checkpoints), default=0), config.trainer.max_steps
     module, data = task.build(config, Dataset(dataset), step == 0)
     # Never empty, or Lightning would not start: the last step may still owe its validation.

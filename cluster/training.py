@@ -1,6 +1,7 @@
 """A training job from the user's side: check, claim the run folder, prepare the data, start the ranks."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from cluster.launcher import run_ranks
@@ -9,12 +10,13 @@ from cluster.mirroring import mirrored
 from cluster.preemption import StopRequest
 from datamodules.dataset import Dataset
 from datamodules.preparation import PrepareConfig, check_source, dataset_from
-from lightning_modules.checkpoints import latest_sound_step
+from lightning_modules.checkpoints import latest_sound_step, saved_steps
 from lightning_modules.config import TrainingConfig
 from lightning_modules.tasks import task_named
 from timbreworks.files import PathLike, remove_partial_files
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.model_file import read_description
 from timbreworks.runs.provenance import without_secrets
 
 _PREPARED_INSIDE = "dataset"
@@ -37,7 +39,7 @@ def train(
 
 def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> dict[str, Any]:
     layout, trainer = Layout.of(config.trainer), config.trainer
-    check_source(data)
+    check_sources(kind, config, data, run)
     if layout.node_rank > 0:  # node 0 holds the lock and does all the writing
         run.check_settings(kind, config)
         if not is_finished(run, config):
@@ -51,6 +53,14 @@ def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> 
             _fit_here(run, dataset, layout)
 
     return supervise(kind, config, data, run, launch)
+
+
+def check_sources(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> None:
+    """Before a corpus is prepared, which may take long. A run that has begun needs no first weights."""
+    check_source(data)
+    for source in (config.trainer.init_from, getattr(config, "add_to", None)):
+        if source and not saved_steps(run.checkpoints):
+            read_description(Path(source), kind)
 
 
 def supervise(

@@ -79,13 +79,16 @@ def check_memory(needed_bytes: float, what: str, remedy: str) -> None:
         )
 
 
-def keep_freed_memory() -> None:
-    """glibc gives large blocks back to the system, and each training step then faults them in again."""
+def keep_freed_memory(sparingly: bool = False) -> None:
+    """glibc gives large blocks back to the system, and each training step then faults them in again.
+
+    Kept blocks leave holes, which over many layers outgrow what is in use. `sparingly` keeps only small ones.
+    """
     trim_threshold, mmap_threshold = -1, -3
     with suppress(AttributeError, OSError):  # another C library
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 1 << 30)
-        mallopt(mmap_threshold, 1 << 25)
+        mallopt(mmap_threshold, 1 << (22 if sparingly else 25))
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from timbreworks_cli.compare_command import compare
 from timbreworks_cli.dashboard_command import dashboard
 from timbreworks_cli.demo_command import demo
 from timbreworks_cli.doctor_command import doctor
+from timbreworks_cli.output import run_app
 from timbreworks_cli.plan_command import plan
 from timbreworks_cli.presets_command import presets
 from timbreworks_cli.sweep_command import sweep
@@ -77,4 +78,4 @@ app.add_typer(runs, name="runs")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    app(arguments, prog_name="timbreworks")
+    run_app(app, arguments)

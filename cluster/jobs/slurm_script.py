@@ -50,9 +50,9 @@ def submit(job: Job, size: Size, profile: SlurmProfile) -> str:
 def _executor(job: Job, size: Size, profile: SlurmProfile) -> Iterator[_Executor]:
     gres = ":".join(filter(None, ("gpu", profile.gpu_type, str(size.gpus)))) if size.gpus else None
     extra: dict[str, Any] = {
-        key: True if value is None or str(value).lower() == "true" else value
+        key: True if value is None or str(value).lower() in ("true", "yes", "on") else value
         for key, value in (profile.options or {}).items()
-        if str(value).lower() != "false"
+        if str(value).lower() not in ("false", "no", "off")
     }
     log = _literal_pattern(str(RunFolder(job.run_dir).job / SLURM_LOG))
     # Not in the run folder, since submitit takes any %j or %t in a folder's name for its own.

@@ -4,9 +4,8 @@ from typing import Any
 
 from cluster.jobs.profiles import Profile
 from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
-from cluster.training import dataset_for, is_finished
+from cluster.training import check_sources, dataset_for, is_finished
 from datamodules.dataset import Dataset, is_dataset
-from datamodules.preparation import check_source
 from lightning_modules.checkpoints import saved_steps
 from lightning_modules.config import TrainerConfig
 from lightning_modules.tasks import task_named
@@ -44,7 +43,7 @@ class TrainingWork(Work):
         self.run.check_settings(self.kind, self.config)
 
     def check_inputs(self) -> None:
-        check_source(self.data)
+        check_sources(self._model, self.config, self.data, self.run)
         if is_dataset(self.data):
             dataset = Dataset(self.data)
             dataset.check_sizes()

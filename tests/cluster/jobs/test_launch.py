@@ -66,10 +66,13 @@ def test_a_profile_reaches_the_script(cli, train, tmp_path):
     profile = (
         "account: 010\nmemory: 64 GiB\ntime: 12:00:00\nsetup: |\n  module load a,b\n  export A=$(cat key)\n"
     )
-    (tmp_path / "profile.yaml").write_text(profile + "options: {--mail-type: 'END,FAIL', exclusive: TRUE}")
+    (tmp_path / "profile.yaml").write_text(
+        profile + "options: {--mail-type: 'END,FAIL', exclusive: TRUE, hold: no}"
+    )
     lines = cli(
         "launch", "slurm", "--dry-run", "--profile", tmp_path / "profile.yaml", "--", *train
     ).out.splitlines()
+    assert not any("hold" in line for line in lines)
     options = {"--account=010", "--mem=64G", "--time=12:00:00", "--mail-type=END,FAIL", "--exclusive"}
     assert {*(f"#SBATCH {option}" for option in options), "module load a,b", "export A=$(cat key)"} <= set(
         lines
@@ -110,6 +113,7 @@ def test_a_faulty_profile_is_refused(cli, train, scheduler, change, said):
         (["--presett", "tiny"], "--presett"),
         (["data.test_fold=3"], "fold"),
         (["--all-folds"], "no folds"),
+        (["trainer.init_from=absent"], "absent"),
     ],
 )
 def test_a_faulty_command_is_refused(cli, train, more, said):
