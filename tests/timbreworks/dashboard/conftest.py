@@ -75,26 +75,30 @@ def root(two_runs, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def browser():
+def tab():
+    """With a list of its console errors, script errors, dialogs, and requests to anywhere else."""
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs chromium on PATH")
     with sync_playwright() as playwright:
         # No name resolves, so the browser itself can reach nothing but our server.
         flags = ["--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        yield playwright.chromium.launch(executable_path=chromium, args=flags).new_context()
+        page, faults = playwright.chromium.launch(executable_path=chromium, args=flags).new_page(), []
+        page.set_default_timeout(60_000)
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
+        local = ("http://127.0.0.1:", "file:", "data:", "blob:")
+        page.on("request", lambda request: request.url.startswith(local) or faults.append(request.url))
+        yield page, faults
 
 
 @pytest.fixture
-def page(browser):
-    """Fails its test at any console error, script error, dialog, or request to anywhere else."""
-    page, faults = browser.new_page(), []
-    page.set_default_timeout(60_000)
-    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
-    local = ("http://127.0.0.1:", "file:", "data:", "blob:")
-    page.on("request", lambda request: request.url.startswith(local) or faults.append(request.url))
+def page(tab, serve):
+    """Fails its test at any fault. It leaves the site before `serve` stops that."""
+    page, faults = tab
+    faults.clear()
+    page.set_viewport_size({"width": 1000, "height": 700})
+    page.emulate_media(color_scheme="light")
     yield page
-    found = list(faults)
-    page.close()
-    assert found == []
+    page.goto("about:blank")
+    assert faults == []
