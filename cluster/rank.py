@@ -21,10 +21,12 @@ from timbreworks.files import write_json
 from timbreworks.progress import show_progress
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.logs import copied_to
+from timbreworks.startup import spare_the_collector
 
 
 def main() -> int:
     order, rank = RankOrder(**receive_order()), int(os.environ["RANK"])
+    spare_the_collector()
     stop = StopRequest()
     stop.listen()
     show_progress(order.log_level if rank == 0 else logging.ERROR)

@@ -21,6 +21,7 @@ from cluster.shares import Share, take_share
 from timbreworks.errors import Stopped, TimbreworksError, describe, stopped_by
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
+from timbreworks.startup import spare_the_collector
 
 _POLL_SECONDS = 0.2
 _SECONDS_BETWEEN_QUESTIONS = 1.0
@@ -76,6 +77,7 @@ def run_ray_ranks(
 
 
 def _rank(order: RankOrder, share: Share, rows: Queue, answers: Queue) -> None:
+    spare_the_collector()
     from cluster.fitting import fit
     from cluster.layout import Layout
     from cluster.rank import join

@@ -19,6 +19,7 @@ from cluster.shares import Demand, Share
 from sweeps.agenda import Agenda
 from sweeps.order import Order
 from sweeps.trials import Trial
+from timbreworks.startup import spare_the_collector
 
 # The records hold all that Tune's own logs and snapshots would, at a cost that grows with the sweep.
 _LEAN = {
@@ -59,6 +60,7 @@ def main(fields: dict[str, Any], has_joined: bool) -> None:
 
 def _run_job(order: Order, share: Share, trial: Trial) -> dict[str, Any]:
     """In a worker."""
+    spare_the_collector()
     from sweeps.worker import this_process
 
     # A pruned run saves before it ends. By default Tune waits 2 s for that, and then fails the next trial.

@@ -2,6 +2,7 @@
 
 import typer
 
+from timbreworks.startup import spare_the_collector
 from timbreworks_cli import (
     audio_commands,
     data_commands,
@@ -78,4 +79,5 @@ app.add_typer(runs, name="runs")
 
 
 def main(arguments: list[str] | None = None) -> None:
+    spare_the_collector()
     run_app(app, arguments)

@@ -1,7 +1,6 @@
 """The two automatic scores of Mor and others (2018), table 2: how well a result follows its input's pitch."""
 
 import numpy as np
-import scipy.signal
 
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.filters import guarded_librosa
@@ -19,11 +18,12 @@ def pitch_correlations(content: Clip, result: Clip) -> tuple[float, float]:
     wanted, made = _salience(content), _salience(result)
     frames, reach = min(wanted.shape[1], made.shape[1]), round(_LARGEST_SHIFT_SECONDS * _RATE / _HOP)
     wanted, made = wanted[:, :frames], made[:, :frames]
-    products = scipy.signal.correlate(wanted, np.pad(made, ((0, 0), (reach, reach))), "valid")
+    padded = np.pad(made, ((0, 0), (reach, reach)))
+    product = max(np.vdot(wanted, padded[:, shift : shift + frames]) for shift in range(2 * reach + 1))
     with guarded_librosa() as librosa:
         path = librosa.sequence.dtw(C=1 - wanted.T @ made)[1]
     warped = wanted[:, path[:, 0]], made[:, path[:, 1]]
-    return float(products.max() / _norms(wanted, made)), float(np.vdot(*warped) / _norms(*warped))
+    return float(product / _norms(wanted, made)), float(np.vdot(*warped) / _norms(*warped))
 
 
 def _salience(clip: Clip) -> np.ndarray:
