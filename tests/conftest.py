@@ -7,6 +7,7 @@ from pathlib import Path
 # Two test workers share two cores, and rounding depends on the thread count. Set before torch loads.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of a hundred processes compiles our source anew
 
 import hypothesis
 import pytest
@@ -29,7 +30,11 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
-    os.environ["TIMBREWORKS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    cache, base = tmp_path_factory.mktemp("cache"), tmp_path_factory.getbasetemp()
+    os.environ["TIMBREWORKS_CACHE"] = str(cache)
+    if "PYTEST_XDIST_WORKER" in os.environ:  # the workers compile each kernel once between them
+        (base.parent / "numba").mkdir(exist_ok=True)
+        (cache / "numba").symlink_to(base.parent / "numba")
 
 
 @pytest.fixture(autouse=True)

@@ -4,15 +4,18 @@ import os
 import signal
 
 import pytest
+import torch
 
 from cluster import train
+from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
 from tests.processes import started, wait_until
-from tests.runs import assert_same_to_rounding, has_advanced, untimed
+from tests.runs import has_advanced, untimed
 from timbreworks.runs.folder import RunFolder
 
 SHARED = {
     "trainer.max_steps": 40,
     "trainer.checkpoint_every": 4,
+    "trainer.keep_checkpoints": 10,
     "trainer.validate_every": 20,
     "trainer.accelerator": "cpu",
     "data.batch_size": 5,
@@ -29,7 +32,7 @@ def finish(kind, dataset, folder, **settings):
 
 
 @pytest.mark.parametrize("kind", OWN)
-def test_two_ranks_that_are_killed_end_as_an_unbroken_pair_does(kind, dataset, tmp_path):
+def test_two_ranks_resume_bit_for_bit_and_equal_one_to_rounding(kind, dataset, tmp_path):
     run, two = RunFolder(tmp_path / "broken"), {"trainer.devices": 2}
     words = (f"{key}={value}" for key, value in (SHARED | OWN[kind] | two).items())
     with started("train", kind, "--data", dataset, "--run-dir", run.path, "--preset", "tiny", *words) as job:
@@ -41,11 +44,9 @@ def test_two_ranks_that_are_killed_end_as_an_unbroken_pair_does(kind, dataset, t
     assert run.model_file.read_bytes() == unbroken.model_file.read_bytes()
     assert untimed(run) == untimed(unbroken)
 
-
-@pytest.mark.parametrize("kind", OWN)
-def test_one_rank_and_two_give_the_same_weights(kind, dataset, tmp_path):
-    runs = (
-        finish(kind, dataset, tmp_path / str(devices), **{"trainer.devices": devices, "trainer.max_steps": 5})
-        for devices in (1, 2)
-    )
-    assert_same_to_rounding(*runs)
+    alone = finish(kind, dataset, tmp_path / "alone")
+    # Early on, since rounding grows with the steps.
+    weights = (read_checkpoint(checkpoint_path(r.checkpoints, 8))["state_dict"] for r in (alone, unbroken))
+    torch.testing.assert_close(*weights, atol=2e-4, rtol=1e-3)
+    for row, expected in zip(untimed(alone)[:20], untimed(unbroken), strict=False):
+        assert row == pytest.approx(expected, rel=1e-3)
