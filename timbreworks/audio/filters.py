@@ -11,13 +11,13 @@ import torch
 
 from timbreworks.errors import TimbreworksError
 from timbreworks.files import cache_folder, whole_file
-from timbreworks.numba_cache import numba_guard
+from timbreworks.numba_cache import first_call
 
 
 @contextmanager
 def guarded_librosa() -> Iterator[ModuleType]:
     """Use librosa through this only: it compiles with numba."""
-    with numba_guard():
+    with first_call("librosa's kernels"):
         import librosa
 
         yield librosa
