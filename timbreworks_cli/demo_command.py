@@ -86,6 +86,6 @@ def _synthetic_pair(folder: Path) -> tuple[Path, Path]:
     from timbreworks.audio.synthetic import melody, random_melody
     from timbreworks.audio.write import write_clip
 
-    write_clip(folder / "flute.wav", melody("flute", *_TUNE))
-    write_clip(folder / "reed.wav", random_melody("reed", 12, seed=100))
-    return folder / "flute.wav", folder / "reed.wav"
+    write_clip(folder / "reed.wav", melody("reed", *_TUNE))
+    write_clip(folder / "flute.wav", random_melody("flute", 12, seed=100))
+    return folder / "reed.wav", folder / "flute.wav"

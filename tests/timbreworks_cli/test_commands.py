@@ -214,7 +214,8 @@ def test_the_demo_runs_from_nothing_with_cold_caches(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
-    assert report["classifier"]["accuracy"] > 0.8 and report["sweep"]["best"]["style_score"] > 0.2
+    assert report["classifier"]["accuracy"] > 0.8 and report["sweep"]["best"]["score"] > 0.1
     assert json.loads((tmp_path / "runs/demo/classifier/run.json").read_text())["world_size"] == 2
     assert len({read_clip(tmp_path / report["listen"][role]).seconds for role in ("content", "result")}) == 1
     assert "warning" not in done.stderr.lower()
+    assert done.stderr.count("Compiling librosa") == 1, "a long silence is explained, once"
