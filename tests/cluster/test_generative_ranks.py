@@ -1,14 +1,16 @@
 """The timbre autoencoder and the translator on real ranks."""
 
 import os
+import shutil
 import signal
 
+import psutil
 import pytest
 import torch
 
 from cluster import train
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
-from tests.processes import started, wait_until
+from tests.processes import descendants, started, wait_until
 from tests.runs import has_advanced, untimed
 from timbreworks.runs.folder import RunFolder
 
@@ -33,14 +35,21 @@ def finish(kind, dataset, folder, **settings):
 
 @pytest.mark.parametrize("kind", OWN)
 def test_two_ranks_resume_bit_for_bit_and_equal_one_to_rounding(kind, dataset, tmp_path):
-    run, two = RunFolder(tmp_path / "broken"), {"trainer.devices": 2}
+    unbroken, run = RunFolder(tmp_path / "unbroken"), RunFolder(tmp_path / "broken")
+    two = {"trainer.devices": 2}
     words = (f"{key}={value}" for key, value in (SHARED | OWN[kind] | two).items())
-    with started("train", kind, "--data", dataset, "--run-dir", run.path, "--preset", "tiny", *words) as job:
-        wait_until(has_advanced(run, 6), job, pause=0.002)
-        os.killpg(job.pid, signal.SIGKILL)
-    assert not run.model_file.exists()
+    folders = ("--data", dataset, "--run-dir", unbroken.path)
+    with started("train", kind, *folders, "--preset", "tiny", *words) as job:
+        wait_until(has_advanced(unbroken, 6), job, pause=0.002)
+        # A frozen job's folder is what SIGKILL would leave, and the job can go on to be the reference.
+        os.killpg(job.pid, signal.SIGSTOP)
+        wait_until(lambda: all(rank.status() == psutil.STATUS_STOPPED for rank in descendants(job)))
+        shutil.copytree(unbroken.path, run.path)
+        os.killpg(job.pid, signal.SIGCONT)
+        message = job.communicate(timeout=200)[1]
+    assert job.returncode == 0, message
+    assert list(run.checkpoints.glob("*.ckpt")) and not run.model_file.exists()
     finish(kind, dataset, run.path, **two)
-    unbroken = finish(kind, dataset, tmp_path / "unbroken", **two)
     assert run.model_file.read_bytes() == unbroken.model_file.read_bytes()
     assert untimed(run) == untimed(unbroken)
 

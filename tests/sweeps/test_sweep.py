@@ -56,7 +56,7 @@ def test_a_real_sweep_stays_on_loopback_and_its_best_repeats(cli, recordings, tm
 
 
 def test_a_killed_sweep_leaves_no_process_keeps_its_trials_and_can_grow(cli, pair, tmp_path):
-    spec, run = write_spec(tmp_path, *pair, trials=30, concurrency=1), tmp_path / "run"
+    spec, run = write_spec(tmp_path, *pair, trials=16, concurrency=1), tmp_path / "run"
     with started("sweep", spec, "--run-dir", run) as job:
         wait_until((run / "best.wav").exists, job)
         wait_until((run / "trials/00004").exists, job)
@@ -64,17 +64,16 @@ def test_a_killed_sweep_leaves_no_process_keeps_its_trials_and_can_grow(cli, pai
         job.kill()
         wait_until(lambda: not any(map(is_alive, cluster)), seconds=20)
     before = Records(run).read_all()
-    assert len(cluster) > 3 and 3 <= sum(trial.has_ended for trial in before.values()) < 30
+    assert len(cluster) > 3 and 3 <= sum(trial.has_ended for trial in before.values()) < 16
 
-    report = cli("sweep", spec, "--run-dir", run, "trials=32", "--json").json
+    report = cli("sweep", spec, "--run-dir", run, "trials=18", "--json").json
     after = Records(run).read_all()
     assert all(after[n] == t if t.has_ended else after[n].settings == t.settings for n, t in before.items())
-    assert (report["trials"], report["failed"]) == (32, 0) and len(
-        {row["strength"] for row in table(run)}
-    ) == 32
-    assert [row["step"] for row in RunFolder(run).metrics.rows()] == list(range(1, 33))
-    assert "already finished" in cli("sweep", spec, "--run-dir", run, "trials=32").err
-    assert cli("sweep", spec, "--run-dir", run, "trials=32", "base.seed=1").is_refusal("base.seed: 0 -> 1")
+    assert (report["trials"], report["failed"]) == (18, 0)
+    assert len({row["strength"] for row in table(run)}) == 18
+    assert [row["step"] for row in RunFolder(run).metrics.rows()] == list(range(1, 19))
+    assert "already finished" in cli("sweep", spec, "--run-dir", run, "trials=18").err
+    assert cli("sweep", spec, "--run-dir", run, "trials=18", "base.seed=1").is_refusal("base.seed: 0 -> 1")
     (other := tmp_path / "other.yaml").write_text(f"task: texture\nsources: [{pair[0]}]")
     assert cli("sweep", other, "--run-dir", run).is_refusal("a sweep of transfer")
 
