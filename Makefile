@@ -2,12 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench gpu-check install
+.PHONY: demo test pytest lint bench gpu-check install
 
 demo: $(VENV)/.installed
 	$(BIN)/timbreworks demo
 
-test: lint
+# Side by side, since mypy alone leaves a core idle for a minute.
+test: $(VENV)/.installed-dev
+	$(MAKE) --no-print-directory --jobs=2 lint pytest
+
+pytest: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev

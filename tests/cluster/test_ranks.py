@@ -3,7 +3,6 @@
 import os
 import resource
 import signal
-import socket
 
 import pytest
 import torch
@@ -89,23 +88,6 @@ def test_a_run_continues_on_another_number_of_devices(dataset, tmp_path, acceler
         run, finish(dataset, RunFolder(tmp_path / "one"), **same | {"trainer.max_steps": 6})
     )
     assert untimed(run)[-1]["val_items"] == 4
-
-
-def test_two_nodes_train_together(dataset, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        meeting = {
-            "MASTER_ADDR": "127.0.0.1",
-            "MASTER_PORT": str(probe.getsockname()[1]),
-            "GLOO_SOCKET_IFNAME": "lo",
-        }
-    run, words = RunFolder(tmp_path / "nodes"), ("trainer.nodes=2", "trainer.max_steps=5")
-    with (
-        training(dataset, run, *words, env=os.environ | meeting | {"NODE_RANK": "1"}) as second,
-        training(dataset, run, *words, env=os.environ | meeting | {"NODE_RANK": "0"}) as first,
-    ):
-        messages = [node.communicate(timeout=200)[1] for node in (first, second)]
-    assert (first.returncode, second.returncode, run.record()["world_size"]) == (0, 0, 2), messages
-    assert_same_to_rounding(run, finish(dataset, RunFolder(tmp_path / "one"), **{"trainer.max_steps": 5}))
 
 
 def test_ranks_skip_together_and_a_full_disk_ends_them_with_its_cause(dataset, tmp_path):

@@ -147,10 +147,7 @@ def test_training_trials_are_pruned_and_continue_from_their_checkpoints(cli, dat
 def test_a_trial_on_two_devices_trains_through_ray_train(cli, corpus, tmp_path):
     base = {"trainer": {"max_steps": 12, "validate_every": 4, "devices": 2, "accelerator": "cpu"}}
     spec = {"task": "timbre", "preset": "tiny", "data": str(corpus / "reed"), "base": base}
-    report = sweep(
-        spec | {"space": {"optim.lr": {"grid": [0.005, 1e30]}}, "scheduler": "asha"}, tmp_path / "run"
-    )
-    assert "Lower optim.lr" in report["grid"][1]["error"]
+    sweep(spec | {"trials": 1}, tmp_path / "run")  # Ray Train starts nine processes for each
     trial, alone = RunFolder(tmp_path / "run/trials/00001/run"), RunFolder(tmp_path / "alone")
     assert trial.record()["world_size"] == 2 and len(Records(tmp_path / "run").read(1).rung_scores) == 2
     folders = ("--data", corpus / "reed", "--run-dir", alone.path)

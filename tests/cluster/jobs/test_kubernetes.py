@@ -7,12 +7,14 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from cluster import train
 from cluster.jobs import true_statuses
 from cluster.jobs.manifests import INDEX_ANNOTATION
 from cluster.jobs.record import job_of
 from tests.kuberay import RAY_JOB_DEFINITION
 from tests.kubernetes import as_a_kubelet_would, control_plane, kubectl
 from tests.processes import daemon, free_ports, wait_until
+from tests.runs import assert_same_to_rounding
 from tests.sweeping import ray_nodes
 from timbreworks.runs.folder import RunFolder
 
@@ -96,6 +98,8 @@ def test_the_rendered_pods_train_together_as_two_processes(rendered, dataset, tm
         assert [pod.wait() for pod in pods] == [0, 0], (tmp_path / "0.log").read_text()
     record = RunFolder(folder).record()
     assert (record["status"], record["world_size"], record["job"]) == ("finished", 2, job["metadata"]["name"])
+    train("classifier", dataset, tmp_path / "one", preset="tiny", trainer={"max_steps": 6})
+    assert_same_to_rounding(RunFolder(folder), RunFolder(tmp_path / "one"))
 
 
 def test_a_ray_jobs_entrypoint_runs_its_sweep_on_a_head(rendered, pair, tmp_path):

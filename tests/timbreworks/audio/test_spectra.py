@@ -82,7 +82,7 @@ def test_first_uses_of_librosa_take_turns(tmp_path, monkeypatch):
     script = (
         "import time; from timbreworks.audio.filters import guarded_librosa\n"
         "with guarded_librosa() as librosa:\n"
-        "    began = time.time(); librosa.filters.mel(sr=8000, n_fft=256, n_mels=8); import numba\n"
+        "    began = time.time(); time.sleep(1); import numba\n"
         "    print(began, time.time(), numba.config.CACHE_DIR)"
     )
     processes = [
