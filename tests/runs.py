@@ -19,7 +19,15 @@ def has_advanced(run, steps):
     return lambda: logged() >= goal
 
 
-def assert_same_to_rounding(run, other):
-    torch.testing.assert_close(read_weights(run.path), read_weights(other.path), atol=2e-4, rtol=1e-3)
-    for row, expected in zip(untimed(run), untimed(other), strict=True):
+def assert_same_weights_to_rounding(weights, others):
+    torch.testing.assert_close(weights, others, atol=2e-4, rtol=1e-3)
+
+
+def assert_same_rows_to_rounding(rows, others):
+    for row, expected in zip(rows, others, strict=True):
         assert row == pytest.approx(expected, rel=1e-3)
+
+
+def assert_same_to_rounding(run, other):
+    assert_same_weights_to_rounding(read_weights(run.path), read_weights(other.path))
+    assert_same_rows_to_rounding(untimed(run), untimed(other))

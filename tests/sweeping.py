@@ -4,7 +4,6 @@ import csv
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -21,7 +20,7 @@ from sweeps.order import order_for
 from sweeps.results import Results
 from sweeps.running import checked
 from sweeps.trials import Trial
-from tests.processes import descendants, wait_until
+from tests.processes import descendants, free_ports, wait_until
 from timbreworks.files import write_text
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import to_yaml
@@ -78,8 +77,7 @@ class RayNodes:
     def __init__(self, home):
         self._home, self.processes = Path(home), []
         (self._home / "ray_bootstrap_config.yaml").write_text("{}\n")
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self._port = probe.getsockname()[1]
+        (self._port,) = free_ports(1)
         self.address = f"127.0.0.1:{self._port}"
         self.variables = {
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",

@@ -1,4 +1,4 @@
-"""A quicker start and end for the processes that are ours alone: the command, ranks and Ray's."""
+"""A quicker start and end for the processes that are ours alone: the command, ranks and trials."""
 
 import atexit
 import functools

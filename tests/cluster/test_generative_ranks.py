@@ -6,12 +6,11 @@ import signal
 
 import psutil
 import pytest
-import torch
 
 from cluster import train
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
 from tests.processes import descendants, started, wait_until
-from tests.runs import has_advanced, untimed
+from tests.runs import assert_same_rows_to_rounding, assert_same_weights_to_rounding, has_advanced, untimed
 from timbreworks.runs.folder import RunFolder
 
 SHARED = {
@@ -56,6 +55,5 @@ def test_two_ranks_resume_bit_for_bit_and_equal_one_to_rounding(kind, dataset, t
     alone = finish(kind, dataset, tmp_path / "alone")
     # Early on, since rounding grows with the steps.
     weights = (read_checkpoint(checkpoint_path(r.checkpoints, 8))["state_dict"] for r in (alone, unbroken))
-    torch.testing.assert_close(*weights, atol=2e-4, rtol=1e-3)
-    for row, expected in zip(untimed(alone)[:20], untimed(unbroken), strict=False):
-        assert row == pytest.approx(expected, rel=1e-3)
+    assert_same_weights_to_rounding(*weights)
+    assert_same_rows_to_rounding(untimed(alone)[:20], untimed(unbroken)[:20])
