@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.signal import periodogram
 
 from benchmarks.notes import melody, shared_pitches
 from benchmarks.pitch_judge import heard_pitches, is_kept
@@ -13,6 +14,7 @@ from timbreworks.audio.level import rms
 
 NOTE_SECONDS = 0.5
 _NOTES = 16
+_PARTIAL_HZ, _PARTIAL_SHARE = 8.0, 0.012  # half a partial's width: the window's own, and for mistuning
 _AUDIBLE = 0.1  # of the melody's level. The judges ignore level, so a fainter note fails outright
 
 
@@ -22,6 +24,7 @@ class Figures:
     kept: float  # shares of the notes
     kept_in_octave: float
     heard: list[float]  # as the target, by each listener
+    noise_db: float  # of the median note
 
 
 def unseen_melodies(name: str, names: Sequence[str], count: int) -> Iterator[tuple[Clip, list[int]]]:
@@ -35,16 +38,27 @@ def each_note(clip: Clip) -> list[Clip]:
     return [Clip(samples, clip.sample_rate) for samples in np.array_split(clip.samples, _NOTES)]
 
 
+def noise_db(note: Clip, pitch: int) -> float:
+    """The share of a note's power, after its attack, that lies away from the harmonics of its pitch."""
+    held = note.samples[len(note.samples) // 8 :]
+    hertz, power = periodogram(held, note.sample_rate, "hann")
+    fundamental = 440 * 2 ** ((pitch - 69) / 12)
+    nearest = np.round(hertz / fundamental).clip(min=1) * fundamental
+    is_away = np.abs(hertz - nearest) >= _PARTIAL_HZ + _PARTIAL_SHARE * hertz
+    return float(10 * np.log10(power[is_away].sum() / power.sum()))
+
+
 def melody_figures(
     method: Callable[[Clip], Clip],
     melodies: Iterator[tuple[Clip, list[int]]],
     target: str,
     listeners: Sequence[Listener],
 ) -> Figures:
-    rows = []
+    rows, noises = [], []
     for content, pitches in melodies:
         result = method(content)
         for note, heard, pitch in zip(each_note(result), heard_pitches(result, _NOTES), pitches, strict=True):
+            noises.append(noise_db(note, pitch))
             named = (listener(note) == target for listener in listeners)
             is_audible = rms(note.samples) > _AUDIBLE * rms(result.samples)
             rows.append(
@@ -54,4 +68,4 @@ def melody_figures(
                 ]
             )
     kept, in_octave, *heard_as = np.mean(rows, axis=0).tolist()
-    return Figures(len(rows), kept, in_octave, heard_as)
+    return Figures(len(rows), kept, in_octave, heard_as, float(np.median(noises)))

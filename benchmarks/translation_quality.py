@@ -60,7 +60,7 @@ def melody_rows(translator: Translator, listeners: Sequence[Listener]) -> Iterat
         for name, method in methods.items():
             found = melody_figures(method, unseen_melodies(source, names, _MELODIES), target, listeners)
             shares = (f"{share:.1%}" for share in (found.kept, found.kept_in_octave, *found.heard))
-            yield [f"{source} to {target}", name, found.notes, *shares]
+            yield [f"{source} to {target}", name, found.notes, *shares, f"{found.noise_db:.1f}"]
 
 
 def melodies(work: Path, names: Sequence[str]) -> None:
@@ -86,6 +86,7 @@ def melodies(work: Path, names: Sequence[str]) -> None:
         "Target, by the network",
         "By ridge",
         "By a network that never heard hiss",
+        "Noise, dB",
     ]
     print_table(header, melody_rows(translator, listeners))
     clips = [clip for clip, _ in unseen_melodies(names[0], names, 4)]

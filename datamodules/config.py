@@ -49,7 +49,7 @@ class TranslatorDataConfig(DataConfig):
 class TranslatorAugmentConfig:
     detune_semitones: float = setting(0.5, at_least=0, at_most=12)
     colour_db: float = setting(5.0, at_least=0, at_most=30)
-    input_noise: float = setting(0.2, at_least=0, at_most=10)
-    input_decoy: float = setting(1.0, at_least=0, at_most=10)
-    input_gain_db: float = setting(12.0, at_least=0, at_most=60)
-    latent_noise: float = setting(0.1, at_least=0, at_most=10)
+    input_noise: float = setting(0.6, at_least=0, at_most=10)
+    input_decoy: float = setting(0.6, at_least=0, at_most=10)
+    input_gain_db: float = setting(6.0, at_least=0, at_most=60)
+    latent_noise: float = setting(0.07, at_least=0, at_most=10)

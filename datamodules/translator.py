@@ -1,7 +1,6 @@
 """Segments for the translator: each batch from one domain, and the domains in turn."""
 
 import numpy as np
-import torch
 
 from datamodules.config import TranslatorAugmentConfig, TranslatorDataConfig
 from datamodules.crops import Cropper
@@ -10,9 +9,8 @@ from datamodules.distortions import detuned, recoloured
 from datamodules.pieces import Leveller
 from datamodules.splits import Parts
 from datamodules.steps import Example, StepDataModule
-from timbreworks.audio import mu_law
 from timbreworks.audio.clip import fit_length
-from timbreworks.audio.level import WORKING_RMS
+from timbreworks.audio.level import rms
 from timbreworks.models.wavenet import TranslatorModelConfig
 
 
@@ -43,7 +41,7 @@ class TranslatorDataModule(StepDataModule):
         return self.nth_batch(self._turns[turn], rounds)
 
     def training_example(self, item: Item, random: np.random.Generator) -> Example:
-        """The decoder predicts `wave` (samples,), and the encoder is given `heard` (samples,).
+        """The decoder predicts `wave` from `past`, and the encoder is given `heard`. All are (samples,).
 
         The noises are drawn here, row by row, so that they do not depend on the number of ranks.
         """
@@ -57,7 +55,7 @@ class TranslatorDataModule(StepDataModule):
             "domain": np.array(self._domains.index(str(item.label))),
             "wave": wave,
             "heard": heard,
-            "input_noise": self._input_noise(item, random) + self._level_change(wave, random),
+            "past": self._disturbed(wave, item, random),
             "latent_noise": augment.latent_noise * random.standard_normal(latents, np.float32),
         }
 
@@ -70,18 +68,11 @@ class TranslatorDataModule(StepDataModule):
     def _segment(self, item: Item, random: np.random.Generator) -> np.ndarray:
         return self._levelled(item, self._cropper.crop(item, random.random()))
 
-    def _level_change(self, wave: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """For the decoder's view of the past. One that only copies its past level cannot revive a note."""
-        draw = random.uniform(-1, 0.7)
-        gain = 10 ** (draw * abs(draw) * self._augment.input_gain_db / 20)
-        before, after = (mu_law.to_values(mu_law.to_codes(torch.from_numpy(wave) * by)) for by in (1, gain))
-        return (after - before).numpy()
-
-    def _input_noise(self, item: Item, random: np.random.Generator) -> np.ndarray:
-        """For that view too. Only the latents can tell it which of two notes is true."""
-        items, (hiss, decoy) = self._items[str(item.label)], (random.random(2) ** 2).tolist()
+    def _disturbed(self, wave: np.ndarray, item: Item, random: np.random.Generator) -> np.ndarray:
+        """The decoder's view of the past. Only the latents can tell it the true note and level."""
+        augment, items = self._augment, self._items[str(item.label)]
+        level, (hiss, decoy) = random.uniform(-1, 0.7), (random.random(2) ** 2).tolist()
+        gain = 10 ** (level * abs(level) * augment.input_gain_db / 20)
         other = self._segment(items[random.integers(len(items))], random)
-        white = random.standard_normal(len(other), np.float32)
-        return (
-            self._augment.input_noise * hiss * white + self._augment.input_decoy * decoy / WORKING_RMS * other
-        )
+        white = rms(wave) * random.standard_normal(len(wave), np.float32)
+        return gain * wave + augment.input_noise * hiss * white + augment.input_decoy * decoy * other

@@ -42,7 +42,7 @@ class TrainerConfig:
 
 @dataclass
 class OptimConfig:
-    name: Literal["adamw", "adadelta"] = "adamw"
+    name: Literal["adamw", "adadelta", "muon"] = "adamw"
     lr: float = setting(3e-3, above=0, at_most=1e30)
     weight_decay: float = setting(0.05, at_least=0)
     schedule: Literal["cosine", "constant", "stepped"] = "cosine"

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from lightning_modules.config import OptimConfig
+from lightning_modules.muon import Muon
 
 
 def optimizer_for(config: OptimConfig, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
@@ -14,7 +15,8 @@ def optimizer_for(config: OptimConfig, parameters: Iterable[nn.Parameter]) -> to
         return torch.optim.Adadelta(
             parameters, config.lr, rho=0.95, eps=1e-6, weight_decay=config.weight_decay
         )
-    return torch.optim.AdamW(parameters, config.lr, weight_decay=config.weight_decay)
+    kind = Muon if config.name == "muon" else torch.optim.AdamW
+    return kind(parameters, config.lr, weight_decay=config.weight_decay)
 
 
 def learning_rate(config: OptimConfig, step: int, max_steps: int) -> float:

@@ -72,9 +72,8 @@ class TranslatorModule(StepModule):
         if latents is None or not latents.requires_grad:
             latents = self._latents(tensors)
         codes, decoder = mu_law.to_codes(tensors["wave"]), self.model.decoder(int(tensors["domain"][0]))
-        logits = decoder(
-            codes, latents + tensors["latent_noise"], tensors["input_noise"], self.config.recompute
-        )
+        past = mu_law.to_codes(tensors["past"])
+        logits = decoder(past, latents + tensors["latent_noise"], self.config.recompute)
         metrics = dict.fromkeys(("loss", "surprise"), surprise(logits, codes).mean(1))
         if self.confusion:
             told_apart = F.cross_entropy(self.confusion(latents), tensors["domain"], reduction="none")

@@ -40,7 +40,9 @@ class TranslatorConfig(TrainingConfig):
             max_steps=6000, checkpoint_every=200, validate_every=1000, export="best"
         )
     )
-    optim: OptimConfig = field(default_factory=lambda: OptimConfig(lr=5e-3, weight_decay=0.0, clip_norm=1.0))
+    optim: OptimConfig = field(
+        default_factory=lambda: OptimConfig(name="muon", lr=5e-3, weight_decay=0.0, clip_norm=1.0)
+    )
     data: TranslatorDataConfig = field(default_factory=TranslatorDataConfig)
     model: TranslatorModelConfig = field(default_factory=TranslatorModelConfig)
     augment: TranslatorAugmentConfig = field(default_factory=TranslatorAugmentConfig)

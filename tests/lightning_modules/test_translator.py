@@ -28,6 +28,7 @@ from timbreworks.runs.model_file import read_weights
 from timbreworks.trained.translator import describe_translator
 
 BRIEF = {"trainer.max_steps": 4, "data.domains": "flute,reed,drum", "validate_pitch": False}
+UNDISTURBED = {"augment.input_noise": 0, "augment.input_decoy": 0, "augment.input_gain_db": 0}
 
 
 @pytest.fixture
@@ -56,19 +57,21 @@ def test_the_paper_preset_has_the_published_sizes_and_no_aids():
     model = TranslatorNetwork(config.model, 1)
     millions = [sum(map(torch.numel, part.parameters())) / 1e6 for part in (model.encoder, model.decoders)]
     assert config.model.receptive_field == 4093 and millions == pytest.approx([2.0, 4.7], abs=0.05)
-    augment = config.augment
-    assert not any(
-        [config.guide_weight, config.validate_pitch, config.model.frame_units, config.model.denoise]
-    )
-    assert not any(
-        [
-            augment.input_noise,
-            augment.input_decoy,
-            augment.input_gain_db,
-            augment.latent_noise,
-            augment.colour_db,
-        ]
-    )
+    assert not any([config.guide_weight, config.validate_pitch, config.model.frame_units])
+    assert not any([config.model.denoise, config.model.linear_input]) and config.optim.name == "adamw"
+    assert [name for name, value in vars(config.augment).items() if value] == ["detune_semitones"]
+    torch.testing.assert_close(model.decoder(0).inputs, torch.linspace(-1, 1, 256))
+
+
+@pytest.mark.parametrize("aid", UNDISTURBED)
+def test_each_aid_disturbs_the_decoders_past_and_never_its_target(dataset, aid):
+    def examples(settings):
+        config = TRANSLATOR.resolve("tiny", None, BRIEF | UNDISTURBED | settings)
+        return build(config, Dataset(str(dataset)), True)[1].batch(1).shares[0].tensors
+
+    plain, aided = examples({}), examples({aid: 1})
+    assert torch.equal(plain["past"], plain["wave"]) and torch.equal(aided["wave"], plain["wave"])
+    assert 0 < (aided["past"] - aided["wave"]).std() < 2 * aided["wave"].std()
 
 
 def test_the_guide_wants_one_latent_for_one_pitch_whatever_the_timbre():
@@ -107,8 +110,7 @@ def test_every_preset_and_ablation_is_trained_and_translates(fit, preset, settin
 
 @pytest.mark.parametrize("settings", [{}, {"trainer.accumulate": 2, "recompute": True}])
 def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
-    plain = {"guide_weight": 0, "augment.input_noise": 0, "augment.input_decoy": 0, "augment.latent_noise": 0}
-    plain |= {"augment.input_gain_db": 0}
+    plain = UNDISTURBED | {"guide_weight": 0, "augment.latent_noise": 0}
     plain |= {"confusion.weight": 0.5, "optim.warmup_steps": 0}
     plain |= {"optim.name": "adadelta", "optim.lr": 1}  # Adam's first steps would hide a gradient's size
     module, data = build(TRANSLATOR.resolve("tiny", None, BRIEF | plain), Dataset(str(dataset)), True)

@@ -45,7 +45,7 @@ class CompiledDecoder:
             np.stack(sums),
             *tiles.packed(last, dtype),
             decoder.last.bias.float().cpu().numpy()[None],
-            mu_law.to_values(torch.arange(mu_law.CODES)).numpy(),
+            decoder.inputs.cpu().numpy(),
             mu_law.AMPLITUDES.numpy(),
         )
         self.arrays = tuple(map(tiles.aligned, parts))

@@ -46,7 +46,7 @@ class TensorStreams:
         conditioning, drawn, device = self._conditioning(latents), [], self._previous.device
         for uniform in torch.from_numpy(uniforms).to(device):
             drawn.append(draw(self._next_logits(conditioning), uniform, temperature))
-            self._previous = mu_law.to_values(drawn[-1][0])[:, None]
+            self._previous = self._decoder.inputs[drawn[-1][0], None]
         codes, chances = map(torch.stack, zip(*drawn, strict=True))
         return codes.short().cpu().numpy(), (chances @ mu_law.AMPLITUDES.to(device)).cpu().numpy()
 
@@ -55,7 +55,7 @@ class TensorStreams:
         conditioning, logits = self._conditioning(latents), []
         for given in torch.from_numpy(codes).to(self._previous.device):
             logits.append(self._next_logits(conditioning))
-            self._previous = mu_law.to_values(given)[:, None]
+            self._previous = self._decoder.inputs[given.long(), None]
         return torch.stack(logits).cpu().numpy()
 
     def _conditioning(self, latents: np.ndarray) -> tuple[torch.Tensor, ...]:

@@ -17,6 +17,7 @@ from timbreworks.settings import setting
 
 _BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
 _BLOCK_SAMPLES = 1 << 16
+_LINEAR_GAIN = 5.0  # at the working level, amplitudes then spread about as widely as mu-law values do
 
 
 @dataclass
@@ -38,6 +39,7 @@ class TranslatorModelConfig:
     encoder: StackConfig = field(default_factory=StackConfig)
     decoder: StackConfig = field(default_factory=lambda: StackConfig(blocks=2, layers=7))
     frame_units: int = setting(128, at_least=0, at_most=4096)
+    linear_input: bool = True
     denoise: bool = True
 
     @property
@@ -103,10 +105,15 @@ class DecoderLayer(nn.Module):
 
 
 class Decoder(nn.Module):
+    inputs: torch.Tensor  # what it hears for each code
+
     def __init__(self, config: TranslatorModelConfig) -> None:
         super().__init__()
         self.width, self.dilations = config.decoder.channels, config.decoder.dilations
         self.frame_samples, self.denoise = config.frame_samples, config.denoise
+        values = mu_law.to_values(torch.arange(mu_law.CODES))
+        inputs = _LINEAR_GAIN * mu_law.AMPLITUDES if config.linear_input else values
+        self.register_buffer("inputs", inputs, persistent=False)
         self.first = nn.Linear(1, self.width)
         self.layers = nn.ModuleList(DecoderLayer(self.width, dilation) for dilation in self.dilations)
         self.deepen = _frame_layers(config.latents, config.frame_units)
@@ -125,15 +132,9 @@ class Decoder(nn.Module):
         """Latents (..., latents) as the conditioning takes them."""
         return self.deepen(torch.from_numpy(latents).to(self.first.weight.device)).cpu().numpy()
 
-    def forward(
-        self,
-        codes: torch.Tensor,
-        latents: torch.Tensor,
-        noise: torch.Tensor | float = 0.0,
-        recompute: bool = False,
-    ) -> torch.Tensor:
+    def forward(self, codes: torch.Tensor, latents: torch.Tensor, recompute: bool = False) -> torch.Tensor:
         """For each of `codes` (batch, samples), logits that predict it from latents and earlier codes."""
-        previous = F.pad(mu_law.to_values(codes) + noise, (1, -1))
+        previous = F.pad(self.inputs[codes], (1, -1))
         *for_layers, for_head = self.conditioning(self.deepen(latents)).split(2 * self.width, dim=2)
         hidden = skips = self.first(previous[:, :, None])
         for layer, conditioning in zip(self.layers, for_layers, strict=True):

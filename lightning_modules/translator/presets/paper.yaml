@@ -4,6 +4,7 @@ model:
   frame_samples: 800
   latents: 64
   frame_units: 0
+  linear_input: false
   denoise: false
   encoder: {blocks: 3, layers: 10, channels: 128}
   decoder: {blocks: 4, layers: 10, channels: 128}
@@ -14,5 +15,13 @@ validate_pitch: false
 recompute: true
 data: {batch_size: 16, seconds: 1, validation_clips: 32}
 # A decay "every 10,000 samples" is one every 625 batches of 16.
-optim: {lr: 0.001, weight_decay: 0, schedule: stepped, decay: 0.98, decay_every: 625, warmup_steps: 0, clip_norm: 1}
+optim:
+  name: adamw
+  lr: 0.001
+  weight_decay: 0
+  schedule: stepped
+  decay: 0.98
+  decay_every: 625
+  warmup_steps: 0
+  clip_norm: 1
 trainer: {max_steps: 200000, checkpoint_every: 500, validate_every: 2500, export: last}

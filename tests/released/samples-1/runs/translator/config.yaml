@@ -15,7 +15,7 @@ trainer:
   max_skipped_steps: 5
   init_from: null
 optim:
-  name: adamw
+  name: muon
   lr: 0.005
   weight_decay: 0.0
   schedule: constant
@@ -49,14 +49,15 @@ model:
     layers: 2
     channels: 2
   frame_units: 8
+  linear_input: true
   denoise: true
 augment:
   detune_semitones: 0.5
   colour_db: 5.0
-  input_noise: 0.2
-  input_decoy: 1.0
-  input_gain_db: 12.0
-  latent_noise: 0.1
+  input_noise: 0.6
+  input_decoy: 0.6
+  input_gain_db: 6.0
+  latent_noise: 0.07
 confusion:
   weight: 0.01
   channels: 8
