@@ -11,6 +11,7 @@ from benchmarks.pitch_judge import heard_pitches, is_kept
 from lightning_modules.translator.listeners import Listener
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import rms
+from timbreworks.audio.tuning import hertz_of
 
 NOTE_SECONDS = 0.5
 _NOTES = 16
@@ -42,7 +43,7 @@ def noise_db(note: Clip, pitch: int) -> float:
     """The share of a note's power, after its attack, that lies away from the harmonics of its pitch."""
     held = note.samples[len(note.samples) // 8 :]
     hertz, power = periodogram(held, note.sample_rate, "hann")
-    fundamental = 440 * 2 ** ((pitch - 69) / 12)
+    fundamental = hertz_of(pitch)
     nearest = np.round(hertz / fundamental).clip(min=1) * fundamental
     is_away = np.abs(hertz - nearest) >= _PARTIAL_HZ + _PARTIAL_SHARE * hertz
     return float(10 * np.log10(power[is_away].sum() / power.sum()))

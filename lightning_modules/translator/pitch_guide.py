@@ -11,6 +11,7 @@ from timbreworks.audio.filters import chroma_filters
 from timbreworks.audio.level import WORKING_RMS
 from timbreworks.audio.pitch import frame_pitches
 from timbreworks.audio.stft import Stft, magnitude
+from timbreworks.audio.tuning import hertz_of
 from timbreworks.models.wavenet import TranslatorModelConfig
 
 GUIDED_LATENTS = 14
@@ -48,7 +49,7 @@ class PitchGuide(nn.Module):
         pitch = frame_pitches(spectrum.flatten(0, 1), self._stft, self._rate).view(len(wave), -1, 1)
         power = magnitude(spectrum).square()
         # A chord repeats at a root that nobody plays, and all its notes would count for that one's class.
-        at_fundamental = (power * self._is_near(_hertz_of(pitch))).sum(2, keepdim=True)
+        at_fundamental = (power * self._is_near(hertz_of(pitch))).sum(2, keepdim=True)
         pitch = pitch.where(at_fundamental > _FUNDAMENTAL_SHARE * power.sum(2, keepdim=True), torch.nan)
         loudness = (frames.std(2, keepdim=True) / WORKING_RMS).sqrt()
         register = (pitch - _MIDDLE_PITCH) / _SEMITONES_A_UNIT
@@ -56,7 +57,7 @@ class PitchGuide(nn.Module):
 
     def _chroma(self, power: torch.Tensor, pitch: torch.Tensor) -> torch.Tensor:
         """A note's harmonics count for its own class. Their balance is timbre, which plain chroma shows."""
-        fundamental = _hertz_of(pitch)
+        fundamental = hertz_of(pitch)
         harmonic = power * self._is_near((self.hertz / fundamental).round() * fundamental)
         steps = (pitch.nan_to_num() - torch.arange(12, device=power.device) + 6) % 12 - 6
         chroma = (power - harmonic) @ self.filters.T + harmonic.sum(2, keepdim=True) * (
@@ -66,7 +67,3 @@ class PitchGuide(nn.Module):
 
     def _is_near(self, partial_hz: torch.Tensor) -> torch.Tensor:
         return (self.hertz - partial_hz).abs() < _PARTIAL_HZ + _PARTIAL_SHARE * self.hertz
-
-
-def _hertz_of(pitch: torch.Tensor) -> torch.Tensor:
-    return 440 * 2 ** ((pitch - 69) / 12)

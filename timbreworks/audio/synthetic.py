@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from timbreworks.audio.clip import Clip
+from timbreworks.audio.tuning import hertz_of
 from timbreworks.audio.write import write_clip
 
 SAMPLE_RATE = 22050
@@ -46,7 +47,7 @@ def write_corpus(folder: Path, clips_per_class: int) -> Path:
 def _note(instrument: str, pitch: float, seconds: float, random: np.random.Generator) -> np.ndarray:
     partials, decay, noise = _VOICES[instrument]
     time = np.arange(round(seconds * SAMPLE_RATE)) / SAMPLE_RATE
-    hertz = 440 * 2 ** ((pitch - 69) / 12)
+    hertz = hertz_of(pitch)
     sound = noise * random.standard_normal(len(time))
     for ratio, level in partials:
         if hertz * ratio < SAMPLE_RATE / 2:
