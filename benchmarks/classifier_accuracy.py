@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.measuring import print_table, run_command
 from benchmarks.recordings import DATA
-from datamodules.dataset import Dataset
+from datamodules.storage.dataset import Dataset
 from timbreworks.audio.segments import tidied
 from timbreworks.audio.spectrogram import Spectrogram
 from timbreworks.metrics.linear_classifier import LinearClassifier, band_statistics

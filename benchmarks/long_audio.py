@@ -14,8 +14,8 @@ from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.stft import magnitude
 from timbreworks.audio.write import write_clip
-from timbreworks.transfer import stretches
-from timbreworks.transfer.config import TRANSFER
+from timbreworks.optimisation import stretches
+from timbreworks.optimisation.config import TRANSFER
 
 
 def change_at_joins(result: Clip) -> float:

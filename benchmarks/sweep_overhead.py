@@ -14,12 +14,12 @@ import psutil
 
 from benchmarks.measuring import print_table, run_command
 from benchmarks.sweep_specs import write_spec
-from cluster.shares import Share, take_share
-from sweeps.space import Settings
-from sweeps.spec import resolve_spec
+from cluster.ray.resources import Share, take_share
+from sweeps.results.trials import Records
+from sweeps.specs.resolve import resolve_spec
+from sweeps.specs.space import Settings
 from sweeps.tasks.base import Workplace
 from sweeps.tasks.transfer import TransferTask
-from sweeps.trials import Records
 from timbreworks.hardware import keep_freed_memory, usable_cores
 
 _TRIALS, _ROUNDS, _SECONDS = 32, 3, 3
@@ -72,7 +72,7 @@ def overhead_rows(spec: Path) -> Iterator[list[object]]:
 
 
 def scaling_row(spec: Path, trials: int) -> list[object]:
-    run, peaks = spec.parent / f"scale-{trials}", {"sweeps.tune_driver": 0, "timbreworks_cli": 0}
+    run, peaks = spec.parent / f"scale-{trials}", {"sweeps.tuning.driver": 0, "timbreworks_cli": 0}
     with ThreadPoolExecutor(1) as pool:
         command = pool.submit(run_command, "sweep", spec, "--run-dir", run, f"trials={trials}")
         while not command.done():

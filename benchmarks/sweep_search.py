@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.measuring import add_work_option, print_table, run_command, work_folder
 from benchmarks.recordings import HELD_OUT_PAIRS, TUNING_PAIRS
 from benchmarks.sweep_specs import write_spec
-from sweeps.trials import Records
+from sweeps.results.trials import Records
 
 _BASE = {"extractor.filters": 512, "optim.steps": 12, "phase.iterations": 16}
 _RANDOM_TRIALS, _SECONDS, _SEEDS = 64, 2, 5

@@ -18,9 +18,9 @@ import torch.nn.functional as F
 from benchmarks.measuring import print_table
 from benchmarks.recordings import DATA
 from cluster import train
-from datamodules.dataset import Dataset
+from datamodules.loading.steps import Batch
 from datamodules.preparation import dataset_from
-from datamodules.steps import Batch
+from datamodules.storage.dataset import Dataset
 from lightning_modules.classifier.task import CLASSIFIER, build
 from lightning_modules.recorder import Recorder
 from timbreworks.models.sound_classifier import SoundClassifier

@@ -12,11 +12,11 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.measuring import median_seconds, print_table, run_command
 from benchmarks.recordings import excerpt
 from timbreworks.audio.write import write_clip
-from timbreworks.transfer.config import TRANSFER
-from timbreworks.transfer.extractors.shallow import Shallow, random_filters
-from timbreworks.transfer.loss import Content, Listener, Loss, Style
-from timbreworks.transfer.reference import PlainLoss
-from timbreworks.transfer.representation import Representation
+from timbreworks.optimisation.config import TRANSFER
+from timbreworks.optimisation.extractors.shallow import Shallow, random_filters
+from timbreworks.optimisation.loss import Content, Listener, Loss, Style
+from timbreworks.optimisation.reference import PlainLoss
+from timbreworks.optimisation.representation import Representation
 
 FILTERS, KERNEL, PLAIN_EVALUATIONS, PEAK_SIZE = 4096, 11, 500, 3072
 

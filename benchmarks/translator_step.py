@@ -15,8 +15,8 @@ from benchmarks.measuring import print_table
 from benchmarks.plain_wavenet import PlainDecoder, PlainEncoder
 from benchmarks.recordings import recording
 from cluster import train
+from datamodules.loading.steps import Batch
 from datamodules.preparation import dataset_from
-from datamodules.steps import Batch
 from lightning_modules.base import Tensors, Update
 from lightning_modules.translator.module import TranslatorModule
 from lightning_modules.translator.task import TRANSLATOR, build

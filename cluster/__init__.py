@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cluster.training import train
+    from cluster.training.job import train
 
 __all__ = ["train"]
 
@@ -12,6 +12,6 @@ def __getattr__(name: str) -> Any:
     """Loaded on first use, since Ray's driver imports this package and has no need of torch."""
     if name != "train":
         raise AttributeError(f"module 'cluster' has no attribute '{name}'")
-    from cluster.training import train
+    from cluster.training.job import train
 
     return train

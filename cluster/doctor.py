@@ -11,8 +11,8 @@ from typing import Literal
 import torch
 
 from cluster.jobs.programs import output_of
-from cluster.launcher import run_ranks
-from cluster.layout import Layout
+from cluster.training.launcher import run_ranks
+from cluster.training.layout import Layout
 from timbreworks.errors import InputError, TimbreworksError, describe
 from timbreworks.files import check_writable_folder
 from timbreworks.hardware import V100_REMEDY, kernel_fault

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from datamodules import remote
 from datamodules.corpora import Corpus, read_corpus
 from datamodules.corpora.entries import Entry, Skipped
-from datamodules.dataset import DESCRIPTION_FILE, FORMAT_VERSION, INDEX_FILE, Dataset, is_dataset
-from datamodules.indexing import ACCOUNTS_FOLDER, accounts, write_index
-from datamodules.inspection import damaged_shards
 from datamodules.ordered import ordered_map
-from datamodules.shards import Sample, SampleLoader, write_shard
 from datamodules.splits import assign_splits
+from datamodules.storage import remote
+from datamodules.storage.dataset import DESCRIPTION_FILE, FORMAT_VERSION, INDEX_FILE, Dataset, is_dataset
+from datamodules.storage.indexing import ACCOUNTS_FOLDER, accounts, write_index
+from datamodules.storage.inspection import damaged_shards
+from datamodules.storage.shards import Sample, SampleLoader, write_shard
 from timbreworks.audio.byte_range import ByteRange
 from timbreworks.audio.read import MAX_SECONDS
 from timbreworks.errors import InputError

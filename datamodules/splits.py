@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from datamodules.corpora.entries import Entry
-from datamodules.dataset import Dataset, Item
+from datamodules.storage.dataset import Dataset, Item
 from timbreworks.errors import InputError
 
 

@@ -13,7 +13,7 @@ from pytorch_lightning.core.optimizer import LightningOptimizer
 from pytorch_lightning.strategies import DDPStrategy
 from torch import nn
 
-from datamodules.steps import Batch
+from datamodules.loading.steps import Batch
 from lightning_modules.collectives import average_in_place, summed
 from lightning_modules.config import TrainingConfig
 from lightning_modules.global_layers import GlobalDropout, use_global_layers

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from datamodules.config import DataConfig
+from datamodules.loading.config import DataConfig
 from timbreworks.errors import InputError
 from timbreworks.hardware import check_memory
 from timbreworks.settings import setting

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from datamodules.dataset import Dataset, Item, is_dataset
 from datamodules.preparation import PrepareConfig, dataset_from
 from datamodules.splits import Parts
+from datamodules.storage.dataset import Dataset, Item, is_dataset
 from timbreworks.errors import InputError
 from timbreworks.files import check_writable_folder
 from timbreworks.plots import check_picture_output

@@ -12,7 +12,7 @@ from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from datamodules.steps import Batch, StepDataModule
+from datamodules.loading.steps import Batch, StepDataModule
 from lightning_modules.base import StepModule
 from lightning_modules.checkpoints import checkpoint_path, prune
 from lightning_modules.collectives import largest

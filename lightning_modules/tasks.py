@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from datamodules.dataset import Dataset
 from datamodules.preparation import PrepareConfig
+from datamodules.storage.dataset import Dataset
 from lightning_modules.classifier import evaluation as classifier_evaluation
 from lightning_modules.classifier import task as classifier
 from lightning_modules.evaluation import Request
@@ -18,7 +18,7 @@ from timbreworks.runs.model_file import read_description
 from timbreworks.settings import Schema
 
 if TYPE_CHECKING:
-    from datamodules.steps import StepDataModule
+    from datamodules.loading.steps import StepDataModule
     from lightning_modules.base import StepModule
 
 

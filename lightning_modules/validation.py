@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from datamodules.steps import StepDataModule
+from datamodules.loading.steps import StepDataModule
 from lightning_modules.base import StepModule
 from lightning_modules.collectives import gathered
 from timbreworks.audio.clip import Clip

@@ -6,9 +6,9 @@ from copy import deepcopy
 from cluster.jobs.profiles import Profile
 from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
 from datamodules.preparation import check_source
-from sweeps.results import Results
+from sweeps.results.summary import Results
 from sweeps.running import KIND, check_folder, has_work
-from sweeps.spec import resolve_spec
+from sweeps.specs.resolve import resolve_spec
 from sweeps.studies import Study
 from sweeps.tasks import task_class
 from timbreworks.runs.folder import RunFolder

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 
-from cluster.mirror_process import serve
-from sweeps.trials import Records, Trial
+from sweeps.results.trials import Records, Trial
 from timbreworks.runs.folder import RunFolder
+from timbreworks.tracking.process import serve
 from timbreworks.tracking.sources import Source, Table, Values, job_settings, sounds
 
 _MOST_PLAYERS = 100  # in the table, which holds a copy of each sound; a trial's own run always has its audio

@@ -12,17 +12,15 @@ from typing import Any
 
 import torch
 
-from cluster.mirroring import mirrored
-from cluster.preemption import StopRequest
-from cluster.ray_driver import RayCluster, check_address, ray_driver
-from sweeps.config import SweepConfig
-from sweeps.live_table import live_table
-from sweeps.order import Order, order_for
-from sweeps.results import Results
-from sweeps.spec import resolve_spec
+from cluster.ray.driver import RayCluster, check_address, ray_driver
+from sweeps.results.live_table import live_table
+from sweeps.results.summary import Results
+from sweeps.results.trials import Records, Trial
+from sweeps.specs.config import SweepConfig
+from sweeps.specs.resolve import resolve_spec
 from sweeps.tasks import task_class
 from sweeps.tasks.base import SweepTask
-from sweeps.trials import Records, Trial
+from sweeps.tuning.order import Order, order_for
 from timbreworks.errors import InputError, TimbreworksError, stopped_by
 from timbreworks.files import PathLike
 from timbreworks.hardware import choose_device, usable_cores
@@ -31,6 +29,8 @@ from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import without_secrets
 from timbreworks.runs.sweep_inputs import keep_inputs
 from timbreworks.settings import read_yaml
+from timbreworks.signals import StopRequest
+from timbreworks.tracking.mirroring import mirrored
 
 KIND = "sweep"
 _MIRROR = "sweeps.mirror_process"
@@ -126,7 +126,7 @@ def _follow(task: SweepTask, run: RunFolder, results: Results, cluster: RayClust
         with (
             stop.listening(),
             live_table(task, results) as show,
-            ray_driver("sweeps.tune_driver", asdict(order), cluster, run.path / "ray.log") as driver,
+            ray_driver("sweeps.tuning.driver", asdict(order), cluster, run.path / "ray.log") as driver,
         ):
             is_over = False
             while not is_over:

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import yaml
 
-from cluster.shares import Share
-from sweeps import worker
-from sweeps.agenda import Agenda
-from sweeps.order import order_for
-from sweeps.results import Results
+from cluster.ray.resources import Share
+from sweeps.results.summary import Results
+from sweeps.results.trials import Trial
 from sweeps.running import checked
-from sweeps.trials import Trial
+from sweeps.search.scheduler import Agenda
+from sweeps.tuning import worker
+from sweeps.tuning.order import order_for
 from tests.processes import descendants, free_ports, wait_until
 from timbreworks.files import write_text
 from timbreworks.runs.folder import RunFolder

@@ -7,11 +7,11 @@ from datamodules.preparation import PREPARE
 from lightning_modules.tasks import TASKS
 from sweeps.studies import STUDIES
 from sweeps.tasks import task_class
+from timbreworks.optimisation.config import TRANSFER
+from timbreworks.optimisation.hybrids import HYBRID
 from timbreworks.settings import Schema
 from timbreworks.trained.timbre import RESYNTH
 from timbreworks.trained.translator import TRANSLATE
-from timbreworks.transfer.config import TRANSFER
-from timbreworks.transfer.hybrids import HYBRID
 
 ROOT = Path(__file__).parents[1]
 

@@ -10,13 +10,13 @@ from typing import Any
 from timbreworks.audio.read import AudioSource, read_clip, read_clips
 from timbreworks.files import PathLike, optional_path
 from timbreworks.metrics.scores import MIN_SECONDS, Judge, Scores
+from timbreworks.optimisation.config import TEXTURE, TRANSFER
+from timbreworks.optimisation.hybrids import HYBRID
+from timbreworks.optimisation.jobs import Result, run_hybrid, run_texture, run_transfer
 from timbreworks.runs.model_file import read_description
 from timbreworks.trained.classifier import Classifier
 from timbreworks.trained.timbre import Timbre
 from timbreworks.trained.translator import Translator
-from timbreworks.transfer.config import TEXTURE, TRANSFER
-from timbreworks.transfer.hybrids import HYBRID
-from timbreworks.transfer.jobs import Result, run_hybrid, run_texture, run_transfer
 
 _KINDS: dict[str, type[Classifier | Timbre | Translator]] = {
     "classifier": Classifier,

@@ -22,7 +22,7 @@ from timbreworks_cli.output import command
 
 if TYPE_CHECKING:
     from timbreworks.metrics.scores import Scores
-    from timbreworks.transfer.jobs import Result
+    from timbreworks.optimisation.jobs import Result
 
 
 def transfer(
@@ -39,8 +39,8 @@ def transfer(
     Example: timbreworks transfer speech.wav trumpet.wav -o out.wav strength=0.8
     """
     with command(as_json) as outcome:
-        from timbreworks.transfer.config import TRANSFER
-        from timbreworks.transfer.jobs import run_transfer
+        from timbreworks.optimisation.config import TRANSFER
+        from timbreworks.optimisation.jobs import run_transfer
 
         files, settings = split_words(given)
         resolved = TRANSFER.resolve(preset, config, settings)
@@ -66,8 +66,8 @@ def texture(
     Example: timbreworks texture rain.wav fire.wav -o storm.wav --seconds 30 loss.blend=2,1
     """
     with command(as_json) as outcome:
-        from timbreworks.transfer.config import TEXTURE
-        from timbreworks.transfer.jobs import run_texture
+        from timbreworks.optimisation.config import TEXTURE
+        from timbreworks.optimisation.jobs import run_texture
 
         files, settings = split_words(given, "seconds")
         resolved = TEXTURE.resolve(preset, config, settings)
@@ -93,8 +93,8 @@ def hybrid(
     Example: timbreworks hybrid mosaic singing.wav guitar.wav -o out.wav
     """
     with command(as_json) as outcome:
-        from timbreworks.transfer.hybrids import HYBRID
-        from timbreworks.transfer.jobs import run_hybrid
+        from timbreworks.optimisation.hybrids import HYBRID
+        from timbreworks.optimisation.jobs import run_hybrid
 
         names, settings = split_words(given)
         resolved = HYBRID.resolve(None, config, settings)

@@ -54,8 +54,8 @@ def inspect(
     Example: timbreworks data inspect esc50
     """
     with command(as_json) as outcome:
-        from datamodules.dataset import Dataset
-        from datamodules.inspection import inspect as inspect_dataset
+        from datamodules.storage.dataset import Dataset
+        from datamodules.storage.inspection import inspect as inspect_dataset
 
         found = inspect_dataset(Dataset(dataset))
         headings = {"sample_rates": "rate", "splits": "split", "folds": "fold", "classes": "class"}

@@ -33,11 +33,11 @@ def demo(
     with command(as_json) as outcome:
         import torch
 
-        from cluster.training import train
+        from cluster.training.job import train
         from lightning_modules.classifier.evaluation import evaluate
         from lightning_modules.evaluation import Request
         from sweeps.running import check_folder, checked, sweep_with
-        from sweeps.spec import resolve_spec
+        from sweeps.specs.resolve import resolve_spec
         from timbreworks.audio.synthetic import write_corpus
         from timbreworks.files import check_writable_folder
         from timbreworks.runs.folder import RunFolder

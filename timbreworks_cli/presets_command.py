@@ -12,8 +12,8 @@ def presets(as_json: Json = False) -> None:
     with command(as_json) as outcome:
         from lightning_modules.tasks import TASKS
         from sweeps.studies import STUDIES
+        from timbreworks.optimisation.config import TEXTURE, TRANSFER
         from timbreworks.text_files import read_text
-        from timbreworks.transfer.config import TEXTURE, TRANSFER
 
         files = {"transfer": TRANSFER.presets, "texture": TEXTURE.presets}
         files |= {kind: task.schema.presets for kind, task in TASKS.items()}

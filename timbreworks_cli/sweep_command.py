@@ -64,7 +64,7 @@ def resolved_study(
     preset: str | None,
     config: Path | None,
 ) -> "Study":
-    from sweeps.spec import Layer, resolve_spec
+    from sweeps.specs.resolve import Layer, resolve_spec
     from sweeps.studies import Study, resolve_study
 
     names, settings = split_words(given)

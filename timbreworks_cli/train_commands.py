@@ -43,7 +43,7 @@ def classifier(
         resolved = resolved_settings("classifier", given, preset, config)
         if print_config or not all_folds:
             return _train(outcome, "classifier", resolved, data, run_dir, print_config)
-        from cluster.folds import cross_validate
+        from cluster.training.cross_validation import cross_validate
 
         report = cross_validate(resolved, required(data, "--data"), required(run_dir, "--run-dir"))
         outcome.show(
@@ -102,7 +102,7 @@ def resolved_settings(kind: str, given: list[str] | None, preset: str | None, co
 def _train(
     outcome: Outcome, kind: str, config: Any, data: str | None, run_dir: Path | None, print_config: bool
 ) -> None:
-    from cluster.training import train_with
+    from cluster.training.job import train_with
     from timbreworks.runs.folder import RunFolder
 
     if print_config:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 
 from cluster.jobs.record import FORMAT_VERSION
-from cluster.launcher import LOST_TOUCH
+from cluster.training.launcher import LOST_TOUCH
 from timbreworks.errors import InputError
 from timbreworks.files import write_json
 from timbreworks.runs.folder import RunFolder

@@ -9,7 +9,7 @@ from typing import Any
 from cluster.jobs.profiles import KubernetesProfile
 from cluster.jobs.record import Job
 from cluster.jobs.work import Size
-from cluster.ray_processes import EXPECTED_NODES
+from cluster.ray.environment import EXPECTED_NODES
 from timbreworks.runs.provenance import JOB_VARIABLE
 
 Manifest = dict[str, Any]

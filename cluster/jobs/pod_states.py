@@ -2,7 +2,7 @@
 
 from cluster.jobs.manifests import Manifest
 from cluster.jobs.record import ENDING, Job, Sighting
-from cluster.launcher import LOST_TOUCH
+from cluster.training.launcher import LOST_TOUCH
 
 _INTERRUPTIONS = ("Stopped by SIG", LOST_TOUCH)
 

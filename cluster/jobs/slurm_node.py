@@ -12,12 +12,12 @@ from dataclasses import replace
 from cluster.jobs.allocation import Allocation
 from cluster.jobs.endings import Ending, last_endings
 from cluster.jobs.record import job_of
-from cluster.preemption import StopRequest, signals_held
-from cluster.ray_cluster import RayNode, ray_node
+from cluster.ray.allocation import RayNode, ray_node
 from timbreworks.errors import TimbreworksError, describe, error_with_code
 from timbreworks.progress import log, show_progress
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import scrubbed
+from timbreworks.signals import StopRequest, signals_held
 
 _WARNINGS = (signal.SIGUSR1, signal.SIGUSR2)
 _POLL_SECONDS = 0.2

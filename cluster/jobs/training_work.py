@@ -4,8 +4,8 @@ from typing import Any
 
 from cluster.jobs.profiles import Profile
 from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
-from cluster.training import check_sources, dataset_for, is_finished
-from datamodules.dataset import Dataset, is_dataset
+from cluster.training.job import check_sources, dataset_for, is_finished
+from datamodules.storage.dataset import Dataset, is_dataset
 from lightning_modules.checkpoints import saved_steps
 from lightning_modules.config import TrainerConfig
 from lightning_modules.tasks import task_named

@@ -9,7 +9,7 @@ from typing import Any
 
 from datamodules.corpora.entries import Entry, Skipped, split_named, split_within
 from datamodules.corpora.listing import AUDIO_SUFFIXES, Listing
-from datamodules.remote import unpacked
+from datamodules.storage.remote import unpacked
 
 _SHARDS = ("*.tar", "*.tar.gz", "*.tgz")
 _LABEL_KEYS = ("label", "class", "category", "instrument", "domain")

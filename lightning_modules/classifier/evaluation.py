@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from datamodules.dataset import Dataset, Item
+from datamodules.storage.dataset import Dataset, Item
 from lightning_modules.classifier.task import CLASSIFIER, labelled_parts
 from lightning_modules.evaluation import Request, own_data
 from timbreworks.errors import InputError

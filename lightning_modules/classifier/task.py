@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from datamodules.config import AugmentConfig
-from datamodules.dataset import Dataset
+from datamodules.loading.config import AugmentConfig
 from datamodules.splits import Parts, choose_parts
+from datamodules.storage.dataset import Dataset
 from lightning_modules.config import TrainingConfig
 from lightning_modules.warm_start import starting_weights
 from timbreworks.errors import InputError
@@ -17,7 +17,7 @@ from timbreworks.settings import Schema, setting
 from timbreworks.trained.classifier import describe_classifier
 
 if TYPE_CHECKING:
-    from datamodules.labelled import LabelledDataModule
+    from datamodules.loading.labelled import LabelledDataModule
     from lightning_modules.classifier.module import ClassifierModule
 
 
@@ -63,7 +63,7 @@ def check(config: ClassifierConfig, dataset: Dataset, is_new: bool) -> None:
 def build(
     config: ClassifierConfig, dataset: Dataset, is_new: bool
 ) -> tuple["ClassifierModule", "LabelledDataModule"]:
-    from datamodules.labelled import LabelledDataModule
+    from datamodules.loading.labelled import LabelledDataModule
     from lightning_modules.classifier.module import ClassifierModule
 
     parts = labelled_parts(config, dataset)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from datamodules.pieces import Leveller, cut_up, evenly_spread
+from datamodules.loading.pieces import Leveller, cut_up, evenly_spread
 from lightning_modules.evaluation import Request
 from lightning_modules.timbre.task import PREPARATION, TIMBRE, instrument_parts
 from timbreworks.audio.clip import Clip

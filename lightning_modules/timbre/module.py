@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from datamodules.timbre import TimbreDataModule
+from datamodules.loading.timbre import TimbreDataModule
 from lightning_modules.base import StepModule, Tensors
 from lightning_modules.timbre.task import TimbreConfig
 from timbreworks.audio.clip import Clip, fit_length

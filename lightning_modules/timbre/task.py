@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from datamodules.config import TimbreAugmentConfig, TimbreDataConfig
-from datamodules.dataset import Dataset, Item
-from datamodules.pieces import cut_up, evenly_spread, pieces_of
+from datamodules.loading.config import TimbreAugmentConfig, TimbreDataConfig
+from datamodules.loading.pieces import cut_up, evenly_spread, pieces_of
 from datamodules.preparation import PrepareConfig
 from datamodules.splits import Parts
+from datamodules.storage.dataset import Dataset, Item
 from lightning_modules.config import OptimConfig, TrainerConfig, TrainingConfig
 from lightning_modules.warm_start import starting_weights
 from timbreworks.errors import InputError, unknown_name
@@ -20,7 +20,7 @@ from timbreworks.settings import Schema
 from timbreworks.trained.timbre import KIND
 
 if TYPE_CHECKING:
-    from datamodules.timbre import TimbreDataModule
+    from datamodules.loading.timbre import TimbreDataModule
     from lightning_modules.timbre.module import TimbreModule
 
 # Of a dozen notes, none can be spared: each has pitches that no other has.
@@ -81,7 +81,7 @@ def check(config: TimbreConfig, dataset: Dataset, is_new: bool) -> None:
 
 
 def build(config: TimbreConfig, dataset: Dataset, is_new: bool) -> tuple["TimbreModule", "TimbreDataModule"]:
-    from datamodules.timbre import TimbreDataModule
+    from datamodules.loading.timbre import TimbreDataModule
     from lightning_modules.timbre.module import TimbreModule
 
     parts = instrument_parts(config, dataset)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from datamodules.dataset import Dataset, Item
-from datamodules.pieces import Leveller, cut_up, evenly_spread
+from datamodules.loading.pieces import Leveller, cut_up, evenly_spread
+from datamodules.storage.dataset import Dataset, Item
 from lightning_modules.evaluation import Request, own_data, prepared
 from lightning_modules.translator.embeddings import embedding_similarity
 from lightning_modules.translator.listeners import Listener, linear_listener, quantised, trained_listener

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from datamodules.steps import Batch
-from datamodules.translator import TranslatorDataModule
+from datamodules.loading.steps import Batch
+from datamodules.loading.translator import TranslatorDataModule
 from lightning_modules.base import StepModule, Tensors, Update
 from lightning_modules.optimisers import optimizer_for
 from lightning_modules.translator.pitch_guide import PitchGuide

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
-from datamodules.config import TranslatorAugmentConfig, TranslatorDataConfig
-from datamodules.dataset import Dataset, Item
-from datamodules.pieces import cut_up, evenly_spread, pieces_of
+from datamodules.loading.config import TranslatorAugmentConfig, TranslatorDataConfig
+from datamodules.loading.pieces import cut_up, evenly_spread, pieces_of
 from datamodules.splits import Parts
+from datamodules.storage.dataset import Dataset, Item
 from lightning_modules.config import OptimConfig, TrainerConfig, TrainingConfig
 from lightning_modules.translator.pitch_guide import GUIDED_LATENTS
 from lightning_modules.warm_start import starting_weights
@@ -20,7 +20,7 @@ from timbreworks.settings import Schema, changed_settings, setting
 from timbreworks.trained.translator import describe_translator
 
 if TYPE_CHECKING:
-    from datamodules.translator import TranslatorDataModule
+    from datamodules.loading.translator import TranslatorDataModule
     from lightning_modules.translator.module import TranslatorModule
 
 NATS_FOR_PITCH = 5.0  # so a real loss of pitch outweighs any gain in likelihood, and chance does not
@@ -104,7 +104,7 @@ def check(config: TranslatorConfig, dataset: Dataset, is_new: bool) -> None:
 def build(
     config: TranslatorConfig, dataset: Dataset, is_new: bool
 ) -> tuple["TranslatorModule", "TranslatorDataModule"]:
-    from datamodules.translator import TranslatorDataModule
+    from datamodules.loading.translator import TranslatorDataModule
     from lightning_modules.translator.module import TranslatorModule
 
     old, new = _domains(config, dataset)

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from sweeps.config import SweepConfig
 from sweeps.running import KIND, check_folder, checked, sweep_with
-from sweeps.spec import Layer, resolve_spec
+from sweeps.specs.config import SweepConfig
+from sweeps.specs.resolve import Layer, resolve_spec
 from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.runs.folder import RunFolder
@@ -31,7 +31,7 @@ class Study:
         return sweep_with(self.config, run, address)
 
     def _train_classifier(self, run: RunFolder, address: str | None, data: str, settings: Any) -> None:
-        from cluster.training import train_with
+        from cluster.training.job import train_with
         from datamodules.preparation import check_source
 
         check_source(data)

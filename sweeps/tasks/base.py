@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from cluster.shares import Demand, Share
-from sweeps.config import SweepConfig
-from sweeps.objectives import users_objective
-from sweeps.space import Settings, Space
+from cluster.ray.resources import Demand, Share
+from sweeps.search.objectives import users_objective
+from sweeps.specs.config import SweepConfig
+from sweeps.specs.space import Settings, Space
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import Schema, flatten

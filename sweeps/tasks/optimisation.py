@@ -6,20 +6,20 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cluster.shares import Demand
-from sweeps.space import Settings
+from cluster.ray.resources import Demand
+from sweeps.results.trials import audio_name
+from sweeps.specs.space import Settings
 from sweeps.tasks.base import Scores, SweepTask, Watch, Workplace, fingerprint_of
-from sweeps.trials import audio_name
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.delivery import Delivery
 from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.files import write_text
 from timbreworks.memo import Memo
+from timbreworks.optimisation import engine
+from timbreworks.optimisation.jobs import Result
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import to_yaml
-from timbreworks.transfer import engine
-from timbreworks.transfer.jobs import Result
 
 Case = list[str]  # the files from which one result is made
 

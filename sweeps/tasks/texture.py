@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
 
-from sweeps.config import SweepConfig
-from sweeps.objectives import balance
+from sweeps.search.objectives import balance
+from sweeps.specs.config import SweepConfig
 from sweeps.tasks.base import Scores
 from sweeps.tasks.optimisation import Case, OptimisationTask
 from timbreworks.audio.clip import Clip
 from timbreworks.errors import InputError
 from timbreworks.metrics.texture_scores import TextureJudge
+from timbreworks.optimisation.config import TEXTURE, TextureConfig
+from timbreworks.optimisation.engine import Engine, Watch
+from timbreworks.optimisation.jobs import Result, run_texture
 from timbreworks.settings import setting
-from timbreworks.transfer.config import TEXTURE, TextureConfig
-from timbreworks.transfer.engine import Engine, Watch
-from timbreworks.transfer.jobs import Result, run_texture
 
 
 @dataclass

@@ -7,17 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
-from cluster.preemption import StopRequest
-from cluster.shares import Demand
-from cluster.training import dataset_for, supervise
-from datamodules.dataset import Dataset
+from cluster.ray.resources import Demand
+from cluster.training.job import dataset_for, supervise
 from datamodules.preparation import check_source
+from datamodules.storage.dataset import Dataset
 from lightning_modules.classifier.task import CLASSIFIER, ClassifierConfig
 from lightning_modules.tasks import task_named
 from lightning_modules.timbre.task import TIMBRE, TimbreConfig
 from lightning_modules.translator.task import NATS_FOR_PITCH, TRANSLATOR, TranslatorConfig
-from sweeps.config import SweepConfig
-from sweeps.space import Settings
+from sweeps.specs.config import SweepConfig
+from sweeps.specs.space import Settings
 from sweeps.tasks.base import Scores, SweepTask, Watch, Workplace
 from timbreworks.errors import InputError, Stopped, TimbreworksError
 from timbreworks.files import write_bytes, write_text
@@ -25,6 +24,7 @@ from timbreworks.hardware import choose_device
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import setting, to_yaml
+from timbreworks.signals import StopRequest
 from timbreworks.tracking.config import WandbConfig
 
 _VALIDATION_SHARE = 0.1
@@ -196,11 +196,11 @@ def _launch(
     run: RunFolder, config: Any, place: Workplace, goes_on: Callable[[Row], bool], dataset: Dataset
 ) -> None:
     if config.trainer.devices > 1:
-        from cluster.ray_ranks import run_ray_ranks
+        from cluster.training.ray_train import run_ray_ranks
 
         run_ray_ranks(run, dataset.location, config.trainer, place.share, place.scratch, goes_on)
     else:
-        from cluster.fitting import fit
+        from cluster.training.trainer import fit
 
         device = choose_device(config.trainer.accelerator, "trainer.accelerator")
         fit(run, dataset.location, device.type, StopRequest(), goes_on)

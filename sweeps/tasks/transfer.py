@@ -5,16 +5,16 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import ClassVar
 
-from sweeps.config import SweepConfig
-from sweeps.objectives import LeadOverMixing
+from sweeps.search.objectives import LeadOverMixing
+from sweeps.specs.config import SweepConfig
 from sweeps.tasks.base import Scores
 from sweeps.tasks.optimisation import Case, OptimisationTask
 from timbreworks.audio.clip import Clip
 from timbreworks.errors import InputError
+from timbreworks.optimisation.config import TRANSFER, TransferConfig
+from timbreworks.optimisation.engine import Engine, Watch
+from timbreworks.optimisation.jobs import Result, judge_of, run_transfer
 from timbreworks.settings import setting
-from timbreworks.transfer.config import TRANSFER, TransferConfig
-from timbreworks.transfer.engine import Engine, Watch
-from timbreworks.transfer.jobs import Result, judge_of, run_transfer
 
 
 @dataclass

@@ -1,6 +1,6 @@
 import pytest
 
-from cluster import layout
+from cluster.training import layout
 
 
 @pytest.mark.parametrize(("asked", "given"), [("", "4"), ("16", "4"), ("2", "2"), ("0", "4"), ("8,2", "4")])

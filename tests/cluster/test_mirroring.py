@@ -12,15 +12,16 @@ import sys
 import psutil
 import pytest
 
-from cluster import mirroring, train
-from cluster.mirroring import mirrored
+from cluster import train
 from lightning_modules.classifier.task import CLASSIFIER
 from tests.processes import descendants, is_alive, wait_until
 from tests.tracking import KEY, offline_runs, serving
 from timbreworks.errors import InputError, Stopped, stopped_by
 from timbreworks.files import write_json
 from timbreworks.runs.folder import RunFolder
+from timbreworks.tracking import mirroring
 from timbreworks.tracking.config import WandbConfig
+from timbreworks.tracking.mirroring import mirrored
 from timbreworks.tracking.tail import Tail
 
 OFFLINE, ONLINE = WandbConfig("offline"), WandbConfig("online")
@@ -193,7 +194,7 @@ def test_the_wait_for_a_network_that_has_gone_is_bounded(ending, run, server, ca
 
 _HOLDER = """
 import sys, time
-from cluster.mirroring import RunFolder, WandbConfig, mirrored
+from timbreworks.tracking.mirroring import RunFolder, WandbConfig, mirrored
 with mirrored(RunFolder(sys.argv[1]), WandbConfig("offline")):
     time.sleep(600)
 """

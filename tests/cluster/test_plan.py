@@ -4,7 +4,7 @@ from torch.profiler import profile
 from torch.utils.flop_counter import FlopCounterMode
 
 from cluster.planning.counting import count_pass
-from datamodules.dataset import Dataset
+from datamodules.storage.dataset import Dataset
 from lightning_modules.tasks import task_named
 
 

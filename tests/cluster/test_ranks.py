@@ -96,7 +96,7 @@ def test_ranks_skip_together_and_a_full_disk_ends_them_with_its_cause(dataset, t
     (tmp_path / "sitecustomize.py").write_text(
         "import os\n"
         "if os.environ.get('RANK') == '1':\n"
-        "    from datamodules.steps import StepDataModule\n"
+        "    from datamodules.loading.steps import StepDataModule\n"
         "    plain = StepDataModule.batch\n"
         "    def batch(self, step, **place):\n"
         "        found = plain(self, step, **place)\n"

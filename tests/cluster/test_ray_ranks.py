@@ -3,7 +3,7 @@
 from ray.exceptions import ActorDiedError
 from ray.train import WorkerGroupError
 
-from cluster.ray_ranks import _cause
+from cluster.training.ray_train import _cause
 from timbreworks import TimbreworksError
 
 LOST_TOUCH = RuntimeError("gloo: connection closed by peer")

@@ -7,9 +7,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from datamodules.crops import Cropper
-from datamodules.dataset import Dataset
+from datamodules.loading.crops import Cropper
 from datamodules.preparation import dataset_from
+from datamodules.storage.dataset import Dataset
 from lightning_modules.classifier.task import CLASSIFIER, build
 from timbreworks.audio.segments import covering_starts
 

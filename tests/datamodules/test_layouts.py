@@ -13,8 +13,8 @@ import webdataset
 from datamodules import prepare
 from datamodules.corpora import read_corpus
 from datamodules.corpora.audioset_instruments import most_specific
-from datamodules.dataset import Dataset
 from datamodules.splits import choose_parts
+from datamodules.storage.dataset import Dataset
 from timbreworks.errors import InputError
 
 

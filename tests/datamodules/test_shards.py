@@ -12,8 +12,8 @@ import webdataset
 
 from cluster import train
 from datamodules import prepare
-from datamodules.dataset import Dataset
 from datamodules.preparation import dataset_from
+from datamodules.storage.dataset import Dataset
 from tests.processes import started, wait_until
 from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError

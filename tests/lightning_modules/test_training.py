@@ -8,7 +8,7 @@ import torch
 
 import timbreworks
 from cluster import train
-from datamodules.labelled import LabelledDataModule
+from datamodules.loading.labelled import LabelledDataModule
 from lightning_modules.base import StepModule
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint, saved_steps
 from lightning_modules.classifier.module import ClassifierModule
@@ -174,7 +174,7 @@ def test_a_rate_that_blows_the_weights_up_fails_and_exports_nothing(fit, tmp_pat
 @pytest.mark.parametrize("tidy", [True, False])
 def test_silence_gives_a_finite_loss(fit, monkeypatch, tidy):
     monkeypatch.setattr(
-        "datamodules.dataset.Dataset.samples", lambda self, item: torch.zeros(item.frames).numpy()
+        "datamodules.storage.dataset.Dataset.samples", lambda self, item: torch.zeros(item.frames).numpy()
     )
     rows = list(fit(model={"tidy": tidy}).metrics.rows())
     assert rows[-1]["skipped_steps"] == 0 and rows[-1]["val_loss"] > 0

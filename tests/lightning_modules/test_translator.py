@@ -9,8 +9,8 @@ import torch.nn.functional as F
 
 import timbreworks
 from cluster import train
-from datamodules.dataset import Dataset
-from datamodules.distortions import detuned
+from datamodules.loading.augmentation import detuned
+from datamodules.storage.dataset import Dataset
 from lightning_modules import base
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
 from lightning_modules.translator.pitch_guide import PitchGuide

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import pytest
 
-from cluster import mirroring
 from sweeps import sweep
 from sweeps.mirror_process import SweepSource
-from sweeps.spec import resolve_spec
-from sweeps.trials import Records, Trial
+from sweeps.results.trials import Records, Trial
+from sweeps.specs.resolve import resolve_spec
 from tests.sweeping import scored, without_ray, write_spec
 from tests.tracking import offline_runs
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
+from timbreworks.tracking import mirroring
 
 
 def test_a_sweep_is_a_group_with_a_table_of_players(pair, tmp_path, monkeypatch):

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cluster.shares import Demand, Share
-from sweeps.agenda import Agenda
-from sweeps.order import Order
-from sweeps.results import pareto_front
-from sweeps.search import Search, importance
-from sweeps.space import Space
-from sweeps.trials import Records, Trial, best_of
+from cluster.ray.resources import Demand, Share
+from sweeps.results.summary import pareto_front
+from sweeps.results.trials import Records, Trial, best_of
+from sweeps.search.sampler import Search, importance
+from sweeps.search.scheduler import Agenda
+from sweeps.specs.space import Space
+from sweeps.tuning.order import Order
 from tests.sweeping import finish, scored
 
 RULES = {

@@ -13,7 +13,7 @@ import yaml
 
 import timbreworks
 from sweeps import sweep
-from sweeps.trials import Records
+from sweeps.results.trials import Records
 from tests.processes import command_line, descendants, is_alive, started, wait_until
 from tests.runs import assert_same_to_rounding, untimed
 from tests.sweeping import table, write_spec

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import timbreworks
-from sweeps.objectives import LeadOverMixing, balance
-from sweeps.spec import resolve_spec
+from sweeps.search.objectives import LeadOverMixing, balance
+from sweeps.specs.resolve import resolve_spec
 from sweeps.studies import STUDIES, resolve_study
 from tests.sweeping import table, without_ray, write_spec
 from timbreworks.audio.clip import Clip
@@ -15,7 +15,7 @@ from timbreworks.audio.synthetic import random_melody
 from timbreworks.audio.write import write_clip
 from timbreworks.metrics.scores import Judge
 from timbreworks.metrics.texture_scores import TextureJudge
-from timbreworks.transfer import engine
+from timbreworks.optimisation import engine
 
 
 def excerpt(path, seconds=3):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import yaml
 
-from sweeps.results import pareto_front
+from sweeps.results.summary import pareto_front
+from sweeps.results.trials import Records
 from sweeps.tasks import task_class
-from sweeps.trials import Records
 from tests.stored_runs import amend, finished, running
 from tests.sweeping import scored
 from timbreworks.runs import curves

@@ -7,8 +7,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from timbreworks.errors import InputError
+from timbreworks.optimisation.config import TRANSFER
 from timbreworks.settings import changed_settings, parse_words, to_yaml
-from timbreworks.transfer.config import TRANSFER
 
 CLEAN = "# A title, with é\nseed: 7\noptim:\n  steps: 12\n  line_search: false\nloss:\n  blend: [1, 2]\n"
 

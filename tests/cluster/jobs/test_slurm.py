@@ -9,7 +9,7 @@ import torch
 
 from cluster import train
 from cluster.jobs import true_statuses
-from sweeps.trials import Records
+from sweeps.results.trials import Records
 from tests.processes import wait_until
 from tests.runs import has_advanced, untimed
 from tests.slurm import ask, slurm_cluster

@@ -4,7 +4,7 @@ import shlex
 import shutil
 
 from sweeps import sweep
-from sweeps.spec import resolve_spec
+from sweeps.specs.resolve import resolve_spec
 from tests.stored_runs import HOSTILE, running, save_audio, snapshot
 from tests.sweeping import without_ray, write_spec
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from sweeps.trials import Records
+from sweeps.results.trials import Records
 from tests.processes import started
 from tests.stored_runs import HOSTILE, amend, finished
 from tests.sweeping import scored

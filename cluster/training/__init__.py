@@ -1,0 +1,1 @@
+"""A training job: its checks, its ranks, and the Trainer of each."""

@@ -1,0 +1,94 @@
+"""The process of one rank. `cluster.training.launcher` starts it."""
+
+import logging
+import os
+import sys
+import time
+import traceback
+from concurrent.futures import ThreadPoolExecutor, wait
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from cluster.training.launcher import LOST_TOUCH, RankOrder
+from lightning_modules.collectives import gathered
+from timbreworks.errors import TimbreworksError, describe, stopped_by
+from timbreworks.files import write_json
+from timbreworks.processes import receive_order
+from timbreworks.progress import show_progress
+from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.logs import copied_to
+from timbreworks.signals import StopRequest
+from timbreworks.startup import spare_the_collector
+
+
+def main() -> int:
+    order, rank = RankOrder(**receive_order()), int(os.environ["RANK"])
+    spare_the_collector()
+    stop = StopRequest()
+    stop.listen()
+    show_progress(order.log_level if rank == 0 else logging.ERROR)
+    try:
+        if order.run_dir:
+            from cluster.training.trainer import fit
+
+            join(order, rank, stop)
+            run = RunFolder(order.run_dir)
+            with copied_to(run.log_file):
+                fit(run, gathered(order.dataset)[0], order.device_type, stop)
+        else:
+            join(order, rank, stop)
+            _check_all_reduce(order.device_type)
+        dist.barrier()  # so that no node reports success before the model is written
+    except Exception as error:
+        _report(error, rank, Path(order.scratch))
+        return 1
+    return 0
+
+
+def join(order: RankOrder, rank: int, stop: StopRequest) -> None:
+    ranks = int(os.environ["WORLD_SIZE"])
+    if order.device_type == "cuda":
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    # On one node the ranks meet in a file: there is no port to clash over, and none open to the network.
+    one_node = ranks == int(os.environ["LOCAL_WORLD_SIZE"])
+    # On a thread, because another node may never come, and the wait for it is deaf to signals.
+    joining = ThreadPoolExecutor(1).submit(
+        dist.init_process_group,
+        "nccl" if order.device_type == "cuda" else "gloo",
+        store=dist.FileStore(f"{order.scratch}/meeting", ranks) if one_node else None,
+        rank=rank,
+        world_size=ranks,
+        timeout=timedelta(seconds=order.timeout_seconds),
+    )
+    while not wait([joining], timeout=0.2).done:
+        if stop():
+            raise stopped_by(stop(), "before training began")
+    joining.result()
+
+
+def _check_all_reduce(device_type: str) -> None:
+    ranks = dist.get_world_size()
+    values = torch.full((2**20,), dist.get_rank() + 1.0, device=device_type)
+    dist.all_reduce(values)
+    if not (values == ranks * (ranks + 1) / 2).all():
+        raise TimbreworksError("An all-reduce gave a wrong sum.")
+
+
+def _report(error: Exception, rank: int, scratch: Path) -> None:
+    is_ours = isinstance(error, TimbreworksError)
+    lost_another = isinstance(error, dist.DistError) or "gloo" in str(error)
+    if not is_ours and not lost_another:
+        traceback.print_exc()
+    what = LOST_TOUCH if lost_another else "failed"
+    message = describe(error) if is_ours else f"Rank {rank} {what}: {describe(error).splitlines()[0]}"
+    report = {"rank": rank, "time": time.time(), "is_ours": is_ours, "message": message}
+    write_json(scratch / f"error-{rank}.json", report | {"exit_code": getattr(error, "exit_code", 1)})
+
+
+if __name__ == "__main__":
+    code = main()
+    sys.stderr.flush()
+    os._exit(code)  # an orderly shutdown of the process group waits for ranks that may be gone

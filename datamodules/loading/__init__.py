@@ -1,0 +1,1 @@
+"""LightningDataModules: from a prepared dataset to batches."""

@@ -1,0 +1,1 @@
+"""A prepared dataset: its shards and index, on disk or remote."""

@@ -1,0 +1,1 @@
+"""The trials' records, and the tables and plots drawn from them."""

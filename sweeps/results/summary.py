@@ -1,0 +1,136 @@
+"""What a sweep shows for its trials: the table, the best one, the Pareto front and what mattered."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from sweeps.results.plots import draw_front, draw_grid
+from sweeps.results.trials import PRESET_TRIAL, Records, Trial, best_of
+from sweeps.search.sampler import importance
+from sweeps.tasks.base import SweepTask
+from timbreworks.audio.read import read_clip
+from timbreworks.files import write_bytes
+from timbreworks.plots import draw_spectrograms
+from timbreworks.runs.folder import RunFolder
+from timbreworks.tables import write_table
+
+
+def pareto_front(trials: Iterable[Trial], axes: Mapping[str, int]) -> list[Trial]:
+    """The finished trials that no other beats on both axes, starting with the best on the first."""
+
+    def place(trial: Trial) -> list[float]:
+        return [sign * trial.scores[name] for name, sign in axes.items()]
+
+    front: list[Trial] = []
+    finished = (trial for trial in trials if trial.status == "finished")
+    for trial in sorted(finished, key=lambda trial: (place(trial), -trial.trial), reverse=True):
+        if not front or place(trial)[1] > place(front[-1])[1]:
+            front.append(trial)
+    return front
+
+
+class Results:
+    def __init__(self, task: SweepTask, run: RunFolder) -> None:
+        self._task, self._run, self._records = task, run, Records(run.path)
+        self.trials = self._records.read_all()
+        self._open = {number for number, trial in self.trials.items() if not trial.has_ended}
+        self._copied: int | None = None
+
+    @property
+    def ended(self) -> list[Trial]:
+        return [self.trials[number] for number in sorted(self.trials.keys() - self._open)]
+
+    @property
+    def best(self) -> Trial | None:
+        return best_of(self.trials.values())
+
+    def refresh(self) -> int:
+        """Read only the records that can have changed. Returns how many trials have ended since."""
+        newest = max(self.trials, default=0)
+        while trial := self._records.read(newest + 1):
+            newest, self.trials[trial.trial] = trial.trial, trial
+            self._open.add(newest)
+        for number in self._open:
+            self.trials[number] = self._records.read(number) or self.trials[number]
+        ended = {number for number in self._open if self.trials[number].has_ended}
+        self._open -= ended
+        return len(ended)
+
+    def write_tables(self) -> None:
+        scores, ended = self._task.columns, self.ended
+        columns = ["trial", "status", "score", *scores, *self._task.space.keys, "score_when_pruned"]
+        columns += ["seconds", "attempts", "node", "error"]
+        rows = [self._row(trial) for trial in ended]
+        if (best := self.best) and best.trial != self._copied:
+            self._copy_best(self._records.folder(best.trial))
+            self._copied = best.trial
+        write_table(self._run.path / "trials.csv", columns, rows)
+        self._run.metrics.replace(
+            {"step": row["trial"]} | {name: row.get(name) for name in ("score", *scores)} for row in rows
+        )
+
+    def write_overview(self) -> None:
+        """Slower than the tables."""
+        if not (best := self.best):
+            return
+        shares = importance(self._task.space, self.ended)
+        rows = [{"setting": key, "importance": share} for key, share in shares.items()]
+        write_table(self._run.path / "importance.csv", ["setting", "importance"], rows)
+        front = pareto_front(self.ended, self._task.front)
+        draw_front(self._run.media / "front.png", self.ended, front, best, self._task.front, shares)
+
+    def draw_audio(self) -> None:
+        if not (best := self.best) or not (self._run.path / "best.wav").exists():
+            return
+        files = self._task.heard(self._records.folder(best.trial))
+        inputs = [(role, read_clip(path, max_seconds=float("inf"))) for role, path in files.items()]
+        result = read_clip(self._run.path / "best.wav", max_seconds=float("inf"))
+        draw_spectrograms(self._run.media / "best.png", [*inputs, ("Best", result)])
+        if self._task.space.is_grid:
+            draw_grid(
+                self._run.media / "grid.png", inputs, self._in_grid_order(), self._task.space, self._records
+            )
+
+    def held_out(self) -> dict[str, Any] | None:
+        best, fingerprint = self.best, self._task.held_out_fingerprint()
+        return self._records.read_held_out(best.trial, fingerprint) if best and fingerprint else None
+
+    def report(self) -> dict[str, Any]:
+        ended, best, preset = self.ended, self.best, self.trials.get(PRESET_TRIAL)
+        report = {
+            "run_dir": str(self._run.path),
+            "trials": len(ended),
+            "remaining": self._task.config.trials - len(ended),
+            **{status: sum(trial.status == status for trial in ended) for status in ("pruned", "failed")},
+            "best": best and self._shown(best),
+            "preset": preset and self._shown(preset),
+            "pareto": [self._shown(trial) for trial in pareto_front(ended, self._task.front)],
+            "importance": importance(self._task.space, ended),
+            "held_out": self.held_out(),
+        }
+        if self._task.space.is_grid:
+            report["grid"] = [self._shown(trial) | {"error": trial.error} for trial in self._in_grid_order()]
+        return report
+
+    def _in_grid_order(self) -> list[Trial]:
+        """A starting preset that is off the grid comes last."""
+        places = {repr(sorted(point.items())): place for place, point in enumerate(self._task.space.grid())}
+        return sorted(self.ended, key=lambda t: places.get(repr(sorted(t.settings.items())), len(places)))
+
+    def _shown(self, trial: Trial) -> dict[str, Any]:
+        scores = {name: trial.scores.get(name) for name in self._task.columns}
+        return {"trial": trial.trial, "score": trial.score, **scores, "settings": trial.settings}
+
+    @staticmethod
+    def _row(trial: Trial) -> dict[str, Any]:
+        early = trial.scores["score"] if trial.status == "pruned" else None
+        return (
+            asdict(trial) | trial.scores | trial.settings | {"score": trial.score, "score_when_pruned": early}
+        )
+
+    def _copy_best(self, folder: Path) -> None:
+        copies = {path: path.name.replace("audio", "best") for path in folder.glob("audio*.wav")}
+        copies |= {path: path.name for path in folder.glob("run/model.safetensors")}
+        for path, name in (copies | {folder / "config.yaml": "best.yaml"}).items():
+            write_bytes(self._run.path / name, path.read_bytes())

@@ -1,0 +1,1 @@
+"""Which trials to run, and how to rank them."""

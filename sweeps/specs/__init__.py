@@ -1,0 +1,1 @@
+"""A sweep's spec: its settings and its search space."""

@@ -1,0 +1,121 @@
+"""The process that mirrors a run folder to wandb. `timbreworks.tracking.mirroring` starts it."""
+
+import json
+import os
+import re
+import shutil
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+import psutil
+
+from timbreworks.errors import describe
+from timbreworks.processes import receive_order
+from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.provenance import scrubbed
+from timbreworks.tracking.config import WandbConfig
+from timbreworks.tracking.mirroring import END, HURRY, REMEDY, kill_descendants
+from timbreworks.tracking.sources import CrossValidation, Source
+
+_POLL_SECONDS, _LEAST_REST_SECONDS, _MOST_REST_SECONDS = 0.05, 1.0, 30.0
+_REST_FACTOR = 10  # looking through the folder takes its time from the job
+_RETRY_SECONDS = 120.0
+_Say = Callable[[str, bool], None]
+
+
+def serve(source_of: Callable[[RunFolder], Source]) -> NoReturn:
+    scratch = Path(os.environ["TMPDIR"])
+
+    def clear_up() -> None:
+        kill_descendants(psutil.Process())
+        shutil.rmtree(scratch, ignore_errors=True)
+
+    order, code = receive_order(clear_up), 0
+    # The job listens until this pipe closes, so wandb's service must not inherit it.
+    pipe = os.fdopen(os.dup(sys.stdout.fileno()), "w")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    os.chdir(scratch)  # wandb reads settings from the folder that it starts in
+
+    def say(text: str, is_warning: bool) -> None:
+        print(json.dumps({"text": text, "is_warning": is_warning}), file=pipe, flush=True)
+
+    try:
+        source = source_of(RunFolder(order["run_dir"]))
+        _follow(source, WandbConfig(**order["config"]), Path(order["root"]), scratch, say)
+    except Exception as error:
+        say(_explained(error), True)
+        code = 1
+    finally:
+        clear_up()
+    os._exit(code)  # wandb's exit handlers would wait for a network that may be dead
+
+
+def _follow(source: Source, config: WandbConfig, root: Path, scratch: Path, say: _Say) -> None:
+    from wandb.errors import AuthenticationError, CommError
+
+    from timbreworks.tracking.group import Group
+    from timbreworks.tracking.mirror import Destination
+
+    def is_over() -> bool:
+        return (scratch / END).exists() or (scratch / HURRY).exists()
+
+    def rest(seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while not is_over() and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+
+    while not source.has_begun():
+        if is_over() and not source.has_begun():
+            return
+        rest(_POLL_SECONDS)
+    group, url = Group(source, Destination(config, root)), None
+    while True:
+        began = time.process_time()
+        try:
+            group.send_news(is_over)
+        except CommError as error:
+            if isinstance(error, AuthenticationError) or is_over():
+                raise
+            say(_explained(error), True)
+            group.abandon()
+            rest(_RETRY_SECONDS)
+            group = Group(source, Destination(config, root))
+            continue
+        if config.mode == "online" and group.leader.run and not url:
+            url = group.leader.run.url
+            say(f"On wandb: {scrubbed(str(url))}", False)
+        rest(min(_LEAST_REST_SECONDS + _REST_FACTOR * (time.process_time() - began), _MOST_REST_SECONDS))
+        if is_over():
+            return group.finish(in_a_hurry=(scratch / HURRY).exists())
+
+
+def _explained(error: Exception) -> str:
+    """wandb gives a missing key, a malformed one and a refused one three types, so this reads the words."""
+    cause = _without_secrets(describe(error)).splitlines()[0][:200].rstrip(".")
+    if re.search("^AuthenticationError|API key|error 401", cause):
+        return (
+            "wandb has no API key that it accepts, so nothing is sent. Run `wandb login` or set "
+            f"WANDB_API_KEY, or else set wandb.mode=offline. {REMEDY}"
+        )
+    if cause.startswith("CommError"):
+        return (
+            f"wandb did not take the run ({cause}). Check the network, wandb.entity and wandb.project, or "
+            f"set wandb.mode=offline. {REMEDY}"
+        )
+    return f"Sending to wandb failed ({cause}). {REMEDY}"
+
+
+def _without_secrets(text: str) -> str:
+    key = os.environ.get("WANDB_API_KEY", "").strip()
+    return scrubbed(text.replace(key, "…") if key else text)
+
+
+def _source_of(run: RunFolder) -> Source:
+    return CrossValidation(run) if run.record()["kind"] == "cross-validation" else Source(run)
+
+
+if __name__ == "__main__":
+    serve(_source_of)
