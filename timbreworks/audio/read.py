@@ -1,9 +1,12 @@
-"""From a path or an array to checked mono audio: a clip in memory, or a stream."""
+"""From a path or an array to checked audio: a clip in memory, or a stream."""
 
+import math
 import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,7 @@ from timbreworks.audio.decode import BlockDecoder, TooLong, Undecodable, decode
 from timbreworks.audio.downmix import channel_products, mixed_down, to_mono
 from timbreworks.audio.stream import Stream
 from timbreworks.errors import InputError
+from timbreworks.files import PathLike
 from timbreworks.progress import log
 
 # A path, an array (with the rate given beside it), or a pair of array and rate.
@@ -32,46 +36,57 @@ def read_clip(
     min_seconds: float = 0.0,
     max_seconds: float | None = None,
 ) -> Clip:
-    """`sample_rate` is a bare array's, and `name` stands for an array in messages.
+    """The source mixed to mono. `sample_rate` is a bare array's, and `name` stands for an array in messages.
 
     `max_seconds` is the user's setting, where the job has one.
     """
-    name = str(source) if isinstance(source, str | os.PathLike) else name
-    when_too_long = "Cut it, or raise max_seconds." if max_seconds else "Cut it: this limit is fixed."
-    max_seconds = max_seconds or MAX_SECONDS
-    with _naming_faults(name, when_too_long):
-        if isinstance(source, Clip):
-            clip = source
-        elif isinstance(source, str | os.PathLike):
-            clip = mono_clip(*_decode_file(Path(source), max_seconds), name)
-        else:
-            clip = mono_clip(*_from_array(source, sample_rate, name), name)
-        if clip.seconds > max_seconds:
-            raise TooLong(f"is longer than the limit of {max_seconds:g} s")
-    _check_sound(Stream.of(clip), min_seconds)
+    samples, rate, name = _read(source, sample_rate, name, max_seconds)
+    clip = source if isinstance(source, Clip) else Clip(to_mono(samples, rate), rate, name)
+    _check_sound([Stream.of(clip)], min_seconds)
     return clip
+
+
+def read_channels(
+    source: AudioSource,
+    sample_rate: int | None = None,
+    *,
+    name: str = "audio",
+    min_seconds: float = 0.0,
+    max_seconds: float | None = None,
+) -> list[Clip]:
+    """As `read_clip`, but one clip for each channel. Some of them may be silent, though not all."""
+    samples, rate, name = _read(source, sample_rate, name, max_seconds)
+    clips = [Clip(np.ascontiguousarray(channel), rate, name) for channel in samples.T]
+    _check_sound(list(map(Stream.of, clips)), min_seconds)
+    return clips
 
 
 def read_stream(source: AudioSource, sample_rate: int | None = None, *, min_seconds: float = 0.0) -> Stream:
     """The samples of `read_clip`, but a file may have any length. It is decoded again at each pass."""
     if not isinstance(source, str | os.PathLike):
-        clip = read_clip(
-            source, sample_rate, name="The input", min_seconds=min_seconds, max_seconds=float("inf")
-        )
+        clip = read_clip(source, sample_rate, name="The input", min_seconds=min_seconds, max_seconds=math.inf)
         return Stream.of(clip)
-    path, decoder = Path(source), BlockDecoder()
-    with _naming_faults(str(source)), _opened(path) as file:
-        products = decoder.first_pass(file, lambda blocks: channel_products(map(_checked, blocks)))
-    if decoder.cut_off:
-        _warn_of_cut(path, decoder.frames / decoder.sample_rate)
+    audio, products = _scan(source)
+    mono = replace(
+        audio, blocks=lambda: mixed_down(audio.blocks(), audio.frames, products, audio.sample_rate)
+    )
+    _check_sound([mono], min_seconds)
+    return mono
 
-    def blocks() -> Iterator[np.ndarray]:
-        with _naming_faults(str(source)), _opened(path) as file:
-            yield from mixed_down(decoder.blocks(file), decoder.frames, products, decoder.sample_rate)
 
-    stream = Stream(blocks, decoder.frames, decoder.sample_rate, str(source))
-    _check_sound(stream, min_seconds)
-    return stream
+def read_channel_streams(
+    source: AudioSource, sample_rate: int | None = None, *, min_seconds: float = 0.0
+) -> list[Stream]:
+    """The samples of `read_channels`, as `read_stream` gives them. Each channel decodes the file itself."""
+    if not isinstance(source, str | os.PathLike):
+        clips = read_channels(
+            source, sample_rate, name="The input", min_seconds=min_seconds, max_seconds=math.inf
+        )
+        return list(map(Stream.of, clips))
+    audio, products = _scan(source)
+    streams = [audio.map(partial(np.take, indices=channel, axis=1)) for channel in range(len(products))]
+    _check_sound(streams, min_seconds)
+    return streams
 
 
 def read_clips(
@@ -129,10 +144,44 @@ def _checked(samples: np.ndarray) -> np.ndarray:
     return samples
 
 
-def _check_sound(audio: Stream, min_seconds: float) -> None:
-    if is_silent(audio.blocks()):
-        raise InputError(f"{audio.name} is all silence. Give a recording with sound in it.")
-    check_duration(audio, min_seconds)
+def _check_sound(channels: Sequence[Stream], min_seconds: float) -> None:
+    if all(is_silent(channel.blocks()) for channel in channels):
+        raise InputError(f"{channels[0].name} is all silence. Give a recording with sound in it.")
+    check_duration(channels[0], min_seconds)
+
+
+def _read(
+    source: AudioSource, sample_rate: int | None, name: str, max_seconds: float | None
+) -> tuple[np.ndarray, int, str]:
+    """Checked samples as (frames, channels), their rate, and their name in messages."""
+    name = str(source) if isinstance(source, str | os.PathLike) else name
+    when_too_long = "Cut it, or raise max_seconds." if max_seconds else "Cut it: this limit is fixed."
+    max_seconds = max_seconds or MAX_SECONDS
+    with _naming_faults(name, when_too_long):
+        if isinstance(source, Clip):
+            samples, rate, name = source.samples[:, None], source.sample_rate, source.name
+        elif isinstance(source, str | os.PathLike):
+            samples, rate = _decode_file(Path(source), max_seconds)
+        else:
+            samples, rate = _from_array(source, sample_rate, name)
+        if len(samples) > max_seconds * rate:
+            raise TooLong(f"is longer than the limit of {max_seconds:g} s")
+        return _checked(samples), rate, name
+
+
+def _scan(source: PathLike) -> tuple[Stream, np.ndarray]:
+    """Check a file in one pass. Returns its blocks of (frames, channels), and its `channel_products`."""
+    path, decoder = Path(source), BlockDecoder()
+    with _naming_faults(str(source)), _opened(path) as file:
+        products = decoder.first_pass(file, lambda blocks: channel_products(map(_checked, blocks)))
+    if decoder.cut_off:
+        _warn_of_cut(path, decoder.frames / decoder.sample_rate)
+
+    def blocks() -> Iterator[np.ndarray]:
+        with _naming_faults(str(source)), _opened(path) as file:
+            yield from decoder.blocks(file)
+
+    return Stream(blocks, decoder.frames, decoder.sample_rate, str(source)), products
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import Moments, at_rms, limit
-from timbreworks.audio.read import read_clip, read_stream
+from timbreworks.audio.read import read_channel_streams, read_channels, read_clip, read_stream
 from timbreworks.audio.stream import Stream, Tape
 from timbreworks.audio.synthetic import random_melody
 from timbreworks.audio.write import write_clip, write_stream
@@ -38,6 +38,18 @@ def test_streams_of_real_files_equal_their_clips(recordings):
         *(recordings / "music").glob("violin/*mov6.mp3"),
     ]:
         np.testing.assert_allclose(read_stream(path).whole().samples, read_clip(path).samples, atol=1e-6)
+
+
+def test_channels_are_kept_apart_and_only_some_may_be_silent(tmp_path):
+    channels, path = np.stack([LONG.samples, 0 * LONG.samples, -LONG.samples[::-1]]), tmp_path / "three.wav"
+    soundfile.write(path, channels.T, 22050, "FLOAT")
+    for source in (path, (channels, 22050)):
+        np.testing.assert_array_equal([clip.samples for clip in read_channels(source)], channels)
+        np.testing.assert_array_equal([one.whole().samples for one in read_channel_streams(source)], channels)
+    soundfile.write(path, 0 * channels.T + [0, 0.1, 0.2], 22050)
+    for read in (read_channels, read_channel_streams):
+        with pytest.raises(InputError, match="all silence"):
+            read(path)
 
 
 def test_a_stream_refuses_what_a_clip_does(tmp_path):
