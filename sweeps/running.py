@@ -1,12 +1,13 @@
 """A sweep from the user's side: check, claim the folder, start Ray, and gather results as they arrive."""
 
+import copy
 import math
 import re
 import shutil
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -43,13 +44,13 @@ def sweep(
     spec: PathLike | dict[str, Any], run_dir: PathLike, *, address: str | None = None, **settings: Any
 ) -> dict[str, Any]:
     """Run or continue the sweep that a YAML file, or a dict of the same form, describes."""
-    config = resolve_spec(spec if isinstance(spec, dict) else Path(spec), settings)
-    return sweep_with(config, RunFolder(run_dir), address)
+    run = RunFolder(run_dir)
+    config = resolve_spec(spec if isinstance(spec, dict) else Path(spec), settings, run=run)
+    return sweep_with(config, run, address)
 
 
 def check_folder(config: SweepConfig, run: RunFolder) -> None:
-    has_settings = run.record_file.exists() and run.record(KIND)["status"] != "new"
-    if has_settings and (stored := read_yaml(run.config_file)["task"]) != config.task:
+    if run.has_begun(KIND) and (stored := read_yaml(run.config_file)["task"]) != config.task:
         raise InputError(f"{run.path} holds a sweep of {stored}. Choose another run folder.")
     run.check_settings(KIND, config, resolve_spec)
 
@@ -115,7 +116,10 @@ def has_work(task: SweepTask, results: Results) -> bool:
 
 
 def _for_the_record(config: Any) -> SweepConfig:
-    return replace(config, data=without_secrets(config.data)) if hasattr(config, "data") else config
+    config = copy.copy(config)
+    if hasattr(config, "data"):
+        config.data = without_secrets(config.data)
+    return config
 
 
 def _follow(task: SweepTask, run: RunFolder, results: Results, cluster: RayCluster, order: Order) -> None:

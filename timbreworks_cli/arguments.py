@@ -14,7 +14,10 @@ Value = TypeVar("Value")
 Preset = Annotated[
     str | None, typer.Option(metavar="NAME", help="Start from a preset; see `timbreworks presets`.")
 ]
-Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A YAML file of settings.")]
+Config = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="A YAML file of settings. Of several, the later wins."),
+]
 PrintConfig = Annotated[bool, typer.Option("--print-config", help="Show the resolved settings and stop.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 RunDir = Annotated[

@@ -116,7 +116,7 @@ def _work(name: str, options: dict[str, Any], profile: "Profile") -> "Work":
 
     run = RunFolder(os.path.abspath(required(options["run_dir"], "--run-dir")))  # noqa: PTH100, it drops ..
     given, data, preset = list(options["given"] or ()), options["data"], options["preset"]
-    config = options["config"] and Path(options["config"])
+    config = [Path(file) for file in options["config"] or ()]
     if name == "sweep":
         from sweeps.launching import SweepWork
         from timbreworks_cli.sweep_command import resolved_study

@@ -49,7 +49,7 @@ def sweep(
     with command(as_json) as outcome:
         from timbreworks.runs.folder import RunFolder
 
-        chosen = resolved_study(given, study, data, run_dir or Path(), preset, config)
+        chosen = resolved_study(given, study, data, run_dir, preset, config)
         if print_config:
             return outcome.show_config(chosen.config)
         report = chosen.run(RunFolder(required(run_dir, "--run-dir")), address)
@@ -60,20 +60,22 @@ def resolved_study(
     given: list[str] | None,
     study: str | None,
     data: str | None,
-    run_dir: Path,
+    run_dir: Path | None,
     preset: str | None,
-    config: Path | None,
+    config: list[Path] | None,
 ) -> "Study":
     from sweeps.specs.resolve import Layer, resolve_spec
     from sweeps.studies import Study, resolve_study
+    from timbreworks.runs.folder import RunFolder
 
     names, settings = split_words(given)
-    layers: list[Layer] = [{"preset": preset} if preset else {}, config or {}]
+    layers: list[Layer] = [{"preset": preset} if preset else {}, *(config or ())]
     if study:
         return resolve_study(study, names, data, run_dir, layers, settings)
     # Words that name the task may be the whole spec, as a launched job's are.
     expect(names, "the sweep's YAML file, or --study", 0 if "task" in settings else 1, 1)
-    return Study(resolve_spec(*map(Path, names), *layers, {"data": data} if data else {}, settings))
+    layers = [*map(Path, names), *layers, {"data": data} if data else {}, settings]
+    return Study(resolve_spec(*layers, run=RunFolder(run_dir) if run_dir else None))
 
 
 def sweep_lines(report: dict[str, Any]) -> list[str]:

@@ -91,7 +91,9 @@ def translator(
         _train(outcome, "translator", resolved, data, run_dir, print_config)
 
 
-def resolved_settings(kind: str, given: list[str] | None, preset: str | None, config: Path | None) -> Any:
+def resolved_settings(
+    kind: str, given: list[str] | None, preset: str | None, config: list[Path] | None
+) -> Any:
     from lightning_modules.tasks import task_named
 
     extra, settings = split_words(given)

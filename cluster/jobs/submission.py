@@ -78,11 +78,7 @@ def _existing(work: Work, job: Job) -> Launch | None:
     others = [stored] if stored and (stored.name, stored.place) == (job.name, job.place) else [stored, job]
     for other in filter(None, others):
         sighting = settled(other) or Sighting("killed")
-        changes = [
-            f"{key}: {other.identity.get(key)} -> {value}"
-            for key, value in job.identity.items()
-            if other.identity.get(key) != value
-        ]
+        changes = work.changes_from(other)
         if sighting.is_active and changes:
             raise InputError(
                 f"{other.label} is {sighting.state} for {work.run.path} with other settings:\n  "

@@ -22,6 +22,7 @@ class TrainingWork(Work):
         self, model: str, config: Any, data: str, run: RunFolder, profile: Profile, all_folds: bool = False
     ) -> None:
         self.kind = "cross-validation" if all_folds else model
+        config = run.continued(self.kind, config, task_named(model).schema)
         self.config, self.data, self.run = config, full_location(data), run
         self._model, self._task, self._all_folds = model, task_named(model), all_folds
         self.size = fit_to(profile, config.trainer)

@@ -6,11 +6,13 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from cluster.jobs.record import Job
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import without_secrets
 from timbreworks.settings import flatten
 from timbreworks.settings.fields import fields_of
+from timbreworks.settings.origin import ORIGIN_KEY, Origin, keys_that_differ, origin_of, released_defaults
 
 CPUS_FOR_A_GPU = 4  # for the threads that load its batches
 
@@ -61,13 +63,44 @@ class Work:
             json.dumps(kept | {"the command": self.kind, "the data": self.data}, default=asdict)
         )
 
+    def changes_from(self, job: Job) -> list[str]:
+        """What the user has changed since that job was launched. A changed default of ours does not count."""
+        now, first = origin_of(self.config), origin_in(job.words) or self._released_origin(job)
+        is_same_preset = now.preset == first.preset
+        users = now.keys | first.keys | {"the command", "the data"}
+        predated = {key: field.before for key, field in fields_of(self.config).items()}
+        return [
+            f"{key}: {job.identity.get(key)} -> {value}"
+            for key, value in self.identity().items()
+            if job.identity.get(key, predated.get(key)) != value
+            and (key in users or (not is_same_preset and key in job.identity))
+        ]
+
+    def _released_origin(self, job: Job) -> Origin:
+        """Version 0.1.0 recorded none, so it is what differs from that version's defaults."""
+        task, preset = job.identity.get("task"), origin_of(self.config).preset
+        released = released_defaults(task or self.kind)
+        defaults = released["defaults"] | released["presets"].get(job.identity.get("preset", preset), {})
+        if task:
+            defaults = released["sweep"] | {f"base.{key}": value for key, value in defaults.items()}
+        return Origin(preset, keys_that_differ(job.identity, defaults))
+
 
 def setting_words(config: Any, prefix: str = "") -> list[str]:
-    """One KEY=VALUE word for each top-level setting or block, which resolve to this very config."""
+    """One KEY=VALUE word for each top-level setting or block, which resolve to this very config.
+
+    The last word says which of them the user gave, since only the job may be able to see the stored run.
+    """
+    values = asdict(config) | {ORIGIN_KEY: origin_of(config).to_json()}
     return [
         f"{prefix}{key}={value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)}"
-        for key, value in asdict(config).items()
+        for key, value in values.items()
     ]
+
+
+def origin_in(words: Sequence[str]) -> Origin | None:
+    told = [word.partition("=")[2] for word in words if word.startswith(f"{ORIGIN_KEY}=")]
+    return Origin.from_json(json.loads(told[0])) if told else None
 
 
 def full_location(data: str) -> str:

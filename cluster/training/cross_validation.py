@@ -10,7 +10,7 @@ import numpy as np
 from cluster.training.job import dataset_for, is_finished, train_with
 from datamodules.preparation import check_source
 from lightning_modules.classifier.evaluation import evaluate, summarise
-from lightning_modules.classifier.task import ClassifierConfig
+from lightning_modules.classifier.task import CLASSIFIER, ClassifierConfig
 from lightning_modules.evaluation import Request
 from timbreworks.errors import InputError
 from timbreworks.plots import draw_confusion
@@ -29,6 +29,7 @@ def cross_validate(config: ClassifierConfig, data: str, folder: Path) -> dict[st
         )
     check_source(data)
     run = RunFolder(folder)
+    config = run.continued("cross-validation", config, CLASSIFIER)
     with run.claimed("cross-validation", config):
         dataset, place = dataset_for(run, data)
         if not dataset.folds:

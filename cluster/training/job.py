@@ -16,6 +16,7 @@ from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_description
 from timbreworks.runs.provenance import without_secrets
+from timbreworks.settings import ConfigFiles
 from timbreworks.signals import StopRequest
 from timbreworks.tracking.mirroring import mirrored
 
@@ -28,7 +29,7 @@ def train(
     run_dir: PathLike,
     *,
     preset: str | None = None,
-    config: PathLike | None = None,
+    config: ConfigFiles = None,
     **settings: Any,
 ) -> dict[str, Any]:
     """Train a model, or continue its run. `data` is a dataset, a corpus or an fsspec URL."""
@@ -38,6 +39,7 @@ def train(
 
 
 def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> dict[str, Any]:
+    config = run.continued(kind, config, task_named(kind).schema)
     layout, trainer = Layout.of(config.trainer), config.trainer
     check_sources(kind, config, data, run)
     if layout.node_rank > 0:  # node 0 holds the lock and does all the writing

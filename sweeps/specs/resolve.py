@@ -1,6 +1,7 @@
 """From a spec and its overrides to one resolved config."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +12,97 @@ from sweeps.specs.space_text import Rules, parse_space
 from sweeps.tasks import task_class
 from sweeps.tasks.base import SweepTask
 from timbreworks.errors import InputError
+from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import Schema, flatten, read_yaml
+from timbreworks.settings.fields import NEVER_ABSENT, fields_of
+from timbreworks.settings.origin import (
+    Origin,
+    inherited,
+    keys_that_differ,
+    log_inherited,
+    released_defaults,
+    set_origin,
+)
 
 Layer = Path | Mapping[str, Any]
 _DEFAULT_SPACES = Path(__file__).parents[1] / "spaces"
 
 
-def resolve_spec(*layers: Layer) -> SweepConfig:
-    """Later layers win. A file's paths are relative to it."""
-    kind = task_class(_task_name(layers))
-    schema, given, folders = Schema(kind.config_type), dict[str, Any](), dict[str, Path]()
+@dataclass(frozen=True)
+class Template:
+    """A spec of ours, such as a study. Like a preset, it may change without stranding a stored sweep."""
+
+    name: str  # as it is typed in the command
+    spec: Mapping[str, Any]
+
+
+def resolve_spec(
+    *layers: Layer, run: RunFolder | None = None, template: Template | None = None
+) -> SweepConfig:
+    """Later layers win. A file's paths are relative to it.
+
+    Where `run` holds a sweep, its stored settings take the place of our defaults, presets and default space.
+    """
+    ours = template.spec if template else {}
+    kind = task_class(task := _task_name((ours, *layers)))
+    schema = Schema(kind.config_type)
+    values, origin = schema.merge(layers, template.name if template else None)
+    given = schema.parse(ours) | values
+    folders = dict.fromkeys(schema.fields, Path())
     for layer in layers:
-        parsed = schema.parse(layer)
-        given |= parsed
-        folders |= dict.fromkeys(parsed, layer.parent if isinstance(layer, Path) else Path())
-    preset = kind.job.preset_file(given.get("preset"))
-    beneath = kind.for_sweeping(kind.job.parse(preset or {}))
-    config = schema.combine({"base": beneath}, {key: value for key, value in given.items() if key != "space"})
+        folders |= dict.fromkeys(
+            schema.merge([layer])[0], layer.parent if isinstance(layer, Path) else Path()
+        )
+    preset = _in_base(kind.for_sweeping(kind.job.parse(kind.job.preset_file(given.get("preset")) or {})))
+    space = given.get("space") or _unfixed(read_yaml(_DEFAULT_SPACES / f"{task}.yaml"), given)
+    if run and run.has_begun("sweep") and read_yaml(run.config_file).get("task") == task:
+        kept = _inherited(run, kind, origin, given.get("preset"))
+        space = _unfixed(kept.pop("space"), origin.keys) if "space" in kept else space
+        log_inherited(flatten(kind.config_type()) | preset | given, kept)
+        given |= {key: value for key, value in kept.items() if key != "trials"}
+        preset |= {"trials": kept["trials"]} if "trials" in kept else {}
+    config = schema.build(preset | given | {"space": None}, origin)
     kind.complete(config, folders)
     if config.objective:
         config.objective = located(config.objective, folders["objective"])
-    config.space = _rules(kind, config, given, folders.get("space", Path()))
+    config.space = _rules(kind, config, space, folders["space"])
     if Space(config.space, flatten(config.base)).is_grid:
         config.search = "grid"
         config.scheduler = given.get("scheduler", "none")  # a grid is there to be seen whole
     config.trials = _trial_count(config, given.get("trials"))
+    set_origin(config, origin)
     return config
+
+
+def _inherited(run: RunFolder, kind: type[SweepTask], now: Origin, preset: str | None) -> dict[str, Any]:
+    stored = resolve_spec(run.config_file)
+    first = run.origin() or _released_origin(run, kind, stored, now)
+    given = set(now.keys | first.keys) | {"task"}
+    if now.preset != first.preset or ("preset" in given and preset != stored.preset):
+        # Another study or preset. Or else the same in other words, so only a new setting must not differ.
+        fields = fields_of(stored)
+        given |= {key for key, field in fields.items() if field.before is NEVER_ABSENT}
+    return inherited(stored, given)
+
+
+def _released_origin(run: RunFolder, kind: type[SweepTask], stored: SweepConfig, now: Origin) -> Origin:
+    """Version 0.1.0 recorded none."""
+    if now.preset and now.preset in run.record().get("command", ()):
+        return now
+    released = released_defaults(stored.task)
+    base = released["defaults"] | kind.for_sweeping(released["presets"].get(stored.preset, {}))
+    keys = keys_that_differ(flatten(stored), released["sweep"] | _in_base(base) | {"preset": None})
+    default_space = parse_space(_unfixed(released["space"], now.keys), kind.job, flatten(stored.base), Path())
+    return Origin(None, keys if stored.space == default_space else keys | {"space"})
+
+
+def _in_base(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"base.{key}": value for key, value in values.items()}
+
+
+def _unfixed(space: Mapping[str, Any], given: Collection[str]) -> dict[str, Any]:
+    """A default space, less the settings that the user fixed."""
+    return {key: rule for key, rule in space.items() if f"base.{key}" not in given}
 
 
 def _task_name(layers: tuple[Layer, ...]) -> str:
@@ -45,12 +111,7 @@ def _task_name(layers: tuple[Layer, ...]) -> str:
     return Schema(SweepConfig).parse({"task": names[-1]})["task"] if names else SweepConfig.task
 
 
-def _rules(kind: type[SweepTask], config: SweepConfig, given: Mapping[str, Any], folder: Path) -> Rules:
-    raw = given.get("space") or {
-        key: rule
-        for key, rule in read_yaml(_DEFAULT_SPACES / f"{config.task}.yaml").items()
-        if f"base.{key}" not in given
-    }
+def _rules(kind: type[SweepTask], config: SweepConfig, raw: Mapping[str, Any], folder: Path) -> Rules:
     rules = parse_space(raw, kind.job, flatten(config.base), folder)
     if not rules:
         raise InputError("There is nothing to search: base fixes or rules out every setting. Give a space.")

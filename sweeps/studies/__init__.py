@@ -1,5 +1,6 @@
 """The papers' experiments: each is a bundled spec, which the user's audio completes."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from sweeps.running import KIND, check_folder, checked, sweep_with
 from sweeps.specs.config import SweepConfig
-from sweeps.specs.resolve import Layer, resolve_spec
+from sweeps.specs.resolve import Layer, Template, resolve_spec
 from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.runs.folder import RunFolder
@@ -48,7 +49,7 @@ def resolve_study(
     name: str,
     files: Sequence[str],
     data: str | None,
-    run_dir: Path,
+    run_dir: Path | None,
     layers: Sequence[Layer],
     words: Mapping[str, Any],
 ) -> Study:
@@ -57,16 +58,19 @@ def resolve_study(
     spec, words = read_yaml(STUDIES[name]), dict(words)
     inputs = _inputs(name, spec["task"], files, data)
     if name == "extractors":
-        spec["space"] |= _published_weights(words)
+        inputs["space"] = spec["space"] | _published_weights(words)
+    resolve = functools.partial(
+        resolve_spec, run=RunFolder(run_dir) if run_dir else None, template=Template(name, spec)
+    )
     if name != "trained-weights":
         if data and "data" not in inputs:
             raise InputError(f"The study {name} trains nothing. Leave --data out.")
-        return Study(resolve_spec(spec, inputs, *layers, words))
+        return Study(resolve(inputs, *layers, words))
 
     from lightning_modules.classifier.task import CLASSIFIER
 
     training = {key.partition(".")[2]: words.pop(key) for key in list(words) if key.startswith("classifier.")}
-    config = resolve_spec(spec, inputs, *layers, words)
+    config = resolve(inputs, *layers, words)
     extractor = config.base.extractor
     if bool(extractor.weights) == bool(data):
         raise InputError(
@@ -75,18 +79,14 @@ def resolve_study(
         )
     if not data:
         return Study(config)
-    extractor.weights = str(run_dir.absolute() / "classifier")
+    extractor.weights = str((run_dir or Path()).absolute() / "classifier")
     network = {
         "channels": extractor.filters,
         "kernel": extractor.kernel,
         "orientation": extractor.orientation,
     }
-    beneath = (
-        CLASSIFIER.presets["paper"],
-        _CLASSIFIER,
-        {"model.network": network, "wandb": asdict(config.wandb)},
-    )
-    return Study(config, (data, CLASSIFIER.combine(*beneath, training)))
+    beneath: list[Layer] = [_CLASSIFIER, {"model.network": network, "wandb": asdict(config.wandb)}]
+    return Study(config, (data, CLASSIFIER.resolve("paper", beneath, training)))
 
 
 def _inputs(name: str, task: str, files: Sequence[str], data: str | None) -> dict[str, Any]:

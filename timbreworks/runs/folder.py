@@ -16,6 +16,8 @@ from timbreworks.runs.logs import copied_to, note
 from timbreworks.runs.metrics_log import MetricsLog
 from timbreworks.runs.provenance import provenance, scrubbed
 from timbreworks.settings import Schema, changed_settings, to_yaml
+from timbreworks.settings.origin import Origin, origin_of
+from timbreworks.settings.schema import Config, with_stored
 from timbreworks.text_files import read_versioned
 
 FORMAT_VERSION = 1
@@ -44,15 +46,29 @@ class RunFolder:
     def update(self, **fields: Any) -> None:
         write_json(self.record_file, self.record() | fields | {"updated": _now()})
 
+    def has_begun(self, kind: str | None = None) -> bool:
+        """Whether the folder holds settings that bind whoever continues it."""
+        return self.record_file.exists() and self.record(kind)["status"] != "new"
+
+    def origin(self) -> Origin | None:
+        """None for a run of version 0.1.0."""
+        return Origin.from_json(self.record().get("origin"))
+
+    def continued(self, kind: str, config: Config, schema: Schema[Any]) -> Config:
+        """`config`, with this run's stored values in place of defaults and presets that we changed."""
+        if not self.has_begun(kind):
+            return config
+        return with_stored(config, schema, kind, schema.stored(self.config_file), self.origin())
+
     def check_settings(self, kind: str, config: Any, read: Callable[[Path], Any] | None = None) -> None:
         """Refuse a folder that holds anything but this very run, or a shorter form of it.
 
         `read` is for settings that take more than their schema to resolve.
         """
         check_ours_or_empty(self.path, self.record_file.name)
-        if not self.record_file.exists() or self.record(kind)["status"] == "new":
+        if not self.has_begun(kind):
             return
-        stored = (read or Schema(type(config)).combine)(self.config_file)
+        stored = (read or Schema(type(config)).stored)(self.config_file)
         if changes := changed_settings(stored, config):
             raise InputError(
                 f"{self.path} holds a run with other settings:\n  " + "\n  ".join(changes) + "\n"
@@ -81,12 +97,15 @@ class RunFolder:
     def running(self, config: Any, fingerprint: str, **details: Any) -> Iterator[None]:
         """Record the start, and then how the block ended. Call it inside `claimed`."""
         self.check_data(fingerprint)
+        # The first command's stands, since a later one may spell everything out, as config.yaml does.
+        origin = self.origin() if self.has_begun() else origin_of(config)
         write_text(self.config_file, to_yaml(config))
         config_hash = hashlib.sha256(json.dumps(asdict(config), sort_keys=True).encode()).hexdigest()
         self.update(
             status="running",
             error=None,
             config_hash=config_hash,
+            origin=origin and origin.to_json(),
             dataset_fingerprint=fingerprint,
             **details,
             **provenance(),

@@ -18,18 +18,23 @@ from timbreworks.errors import InputError, unknown_name
 # `grows` may rise to extend a run. `placement` says where it runs, and may change when it continues.
 Role = Literal["identity", "grows", "placement"]
 
+NEVER_ABSENT: Any = ...  # the `before` of a setting whose default suits every stored config
+
 _TESTS = {"at_least": operator.ge, "above": operator.gt, "at_most": operator.le, "below": operator.lt}
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
 _KINDS = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text"}
 
 
-def setting(default: Any, *, role: Role = "identity", path: bool = False, **bounds: float) -> Any:
+def setting(
+    default: Any, *, role: Role = "identity", path: bool = False, before: Any = NEVER_ABSENT, **bounds: float
+) -> Any:
     """A dataclass field with bounds (`at_least`, `above`, `at_most`, `below`), which a list's items keep.
 
-    A `path` is taken relative to the file that gives it.
+    A `path` is taken relative to the file that gives it. `before` is the value for a stored config that
+    predates this setting: the one that keeps its behaviour.
     """
-    metadata = {"rules": {"role": role, "is_path": path, "bounds": bounds}}
+    metadata = {"rules": {"role": role, "is_path": path, "before": before, "bounds": bounds}}
     if isinstance(default, list):
         return dataclasses.field(default_factory=lambda: copy.copy(default), metadata=metadata)
     return dataclasses.field(default=default, metadata=metadata)
@@ -42,6 +47,7 @@ class Field:
     optional: bool
     role: Role = "identity"
     is_path: bool = False
+    before: Any = NEVER_ABSENT
     bounds: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def parse(self, value: Any, folder: Path) -> Any:
@@ -87,8 +93,9 @@ class Field:
 def fields_of(schema: Any, prefix: str = "") -> dict[str, Field]:
     """Every setting of a nested dataclass, by dotted key."""
     found: dict[str, Field] = {}
+    hints = typing.get_type_hints(schema if isinstance(schema, type) else type(schema))
     for field in dataclasses.fields(schema):
-        key, kind = prefix + field.name, field.type
+        key, kind = prefix + field.name, hints[field.name]  # a user's file may postpone its annotations
         if dataclasses.is_dataclass(kind):
             found |= fields_of(kind, key + ".")
             continue
@@ -96,6 +103,18 @@ def fields_of(schema: Any, prefix: str = "") -> dict[str, Field]:
         kind = typing.get_args(kind)[0] if optional else kind
         found[key] = Field(key, kind, optional, **field.metadata.get("rules", {}))
     return found
+
+
+def flatten(config: Any) -> dict[str, Any]:
+    """A config's values by dotted key."""
+    values: dict[str, Any] = {}
+    for field in dataclasses.fields(config):
+        value = getattr(config, field.name)
+        if dataclasses.is_dataclass(value):
+            values |= {f"{field.name}.{key}": inner for key, inner in flatten(value).items()}
+        else:
+            values[field.name] = value
+    return values
 
 
 def _convert(value: Any, kind: type) -> Any:

@@ -5,7 +5,7 @@ import difflib
 import json
 import re
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
@@ -14,10 +14,22 @@ from omegaconf import OmegaConf
 
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.files import PathLike
-from timbreworks.settings.fields import Field, fields_of
+from timbreworks.settings.fields import NEVER_ABSENT, Field, fields_of, flatten
+from timbreworks.settings.origin import (
+    ORIGIN_KEY,
+    Origin,
+    inherited,
+    keys_that_differ,
+    log_inherited,
+    origin_of,
+    released_defaults,
+    set_origin,
+)
 from timbreworks.settings.yaml_text import read_yaml
 
 Config = TypeVar("Config")
+Layer = PathLike | Mapping[str, Any]  # a YAML file, or settings in the same form
+ConfigFiles = Layer | Sequence[Layer] | None
 _A_SLIP = 0.7  # the likeness of two names, below which one is hardly meant for the other
 
 
@@ -36,10 +48,22 @@ class Schema(Generic[Config]):
     def resolve(
         self,
         preset: str | None = None,
-        config_file: PathLike | None = None,
+        config_file: ConfigFiles = None,
         overrides: Mapping[str, Any] | None = None,
     ) -> Config:
-        return self.combine(self.preset_file(preset), config_file, overrides)
+        """The defaults, under a preset, under each config file in turn, under the overrides."""
+        preset_values = self.parse(self.preset_file(preset) or {})
+        given, origin = self.merge([*as_layers(config_file), overrides or {}], preset)
+        return self.build(preset_values | given, origin)
+
+    def combine(self, *layers: Layer | None) -> Config:
+        """The defaults, with each file or mapping laid over them in turn."""
+        return self.resolve(None, [layer for layer in layers if layer])
+
+    def stored(self, layer: Layer) -> Config:
+        """A config from a run folder, a model file or a checkpoint, perhaps of an older version."""
+        values = self._predated() | self.parse(layer)
+        return self.build(values, Origin(None, frozenset(values)))
 
     def preset_file(self, name: str | None) -> Path | None:
         if name is not None and name not in self.presets:
@@ -48,17 +72,30 @@ class Schema(Generic[Config]):
             raise unknown_name("preset", name, self.presets)
         return self.presets[name] if name else None
 
-    def combine(self, *layers: PathLike | Mapping[str, Any] | None) -> Config:
-        """The defaults, with each file or mapping laid over them in turn."""
-        merged = OmegaConf.structured(self.config_type)
+    def merge(self, layers: Iterable[Layer], preset: str | None = None) -> tuple[dict[str, Any], Origin]:
+        """The typed values of the user's layers, of which later ones win, and their origin."""
+        values: dict[str, Any] = {}
+        told = None
         for layer in layers:
-            for key, value in self.parse(layer or {}).items():
-                OmegaConf.update(merged, key, _literal(value), merge=False)
+            if isinstance(layer, Mapping):
+                told = Origin.from_json(layer.get(ORIGIN_KEY)) or told
+                layer = {key: value for key, value in layer.items() if key != ORIGIN_KEY}
+            elif _is_stored(Path(layer)):
+                values |= self._predated()
+            values |= self.parse(layer)
+        return values, told or Origin(preset, frozenset(values))
+
+    def build(self, values: Mapping[str, Any], origin: Origin) -> Config:
+        """The checked config with these typed values in place of the defaults."""
+        merged = OmegaConf.structured(self.config_type)
+        for key, value in values.items():
+            OmegaConf.update(merged, key, _literal(value), merge=False)
         config = cast(Config, OmegaConf.to_object(merged))
         _check_sections(config)
+        set_origin(config, origin)
         return config
 
-    def parse(self, layer: PathLike | Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
+    def parse(self, layer: Layer, folder: Path = Path()) -> dict[str, Any]:
         """Typed values by dotted key, from nested blocks, dotted keys or both."""
         if isinstance(layer, Mapping):
             return {field.key: _parse(field, value, folder) for field, value in self.entries(layer)}
@@ -67,6 +104,9 @@ class Schema(Generic[Config]):
             return self.parse(content, Path(layer).parent)
         except InputError as error:
             raise InputError(f"{layer}: {error}") from None
+
+    def _predated(self) -> dict[str, Any]:
+        return {key: field.before for key, field in self.fields.items() if field.before is not NEVER_ABSENT}
 
     def entries(self, layer: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[Field, Any]]:
         """Each setting that a layer names, with the value as given."""
@@ -97,6 +137,18 @@ class Schema(Generic[Config]):
         return f"The nearest is '{nearest}'. This command has: {', '.join(groups)}."
 
 
+def as_layers(files: ConfigFiles) -> list[Layer]:
+    if not files:
+        return []
+    return list(files) if isinstance(files, Sequence) and not isinstance(files, str) else [files]
+
+
+def _is_stored(file: Path) -> bool:
+    """Whether we wrote it, for a run or a trial."""
+    records = (file.with_name("run.json"), file.with_name("trial.json")) if file.name else ()
+    return file.name in ("config.yaml", "best.yaml") and any(record.is_file() for record in records)
+
+
 def _parse(field: Field, value: Any, folder: Path) -> Any:
     item_type = next(iter(typing.get_args(field.kind)), None)
     if not (isinstance(item_type, type) and dataclasses.is_dataclass(item_type)):
@@ -107,22 +159,27 @@ def _parse(field: Field, value: Any, folder: Path) -> Any:
     return [item_type(**schema.parse(item, folder)) if isinstance(item, Mapping) else item for item in value]
 
 
-def flatten(config: Any) -> dict[str, Any]:
-    """A config's values by dotted key."""
-    values: dict[str, Any] = {}
-    for field in dataclasses.fields(config):
-        value = getattr(config, field.name)
-        if dataclasses.is_dataclass(value):
-            values |= {f"{field.name}.{key}": inner for key, inner in flatten(value).items()}
-        else:
-            values[field.name] = value
-    return values
-
-
 def to_yaml(config: Any) -> str:
     # By way of JSON, since OmegaConf hands an escaped `???` back as a subclass of str that YAML refuses.
     plain = json.loads(json.dumps(dataclasses.asdict(config)))
     return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
+
+
+def with_stored(config: Config, schema: Schema[Any], kind: str, stored: Any, first: Origin | None) -> Config:
+    """`config`, with the `stored` value of each setting that the user gave neither at `first` nor now."""
+    now = origin_of(config)
+    if first is None:
+        released = released_defaults(kind)
+        defaults = released["defaults"] | released["presets"].get(now.preset, {})
+        is_released = now.preset in released["presets"]
+        first = Origin(now.preset if is_released else None, keys_that_differ(flatten(stored), defaults))
+    given = set(now.keys | first.keys)
+    if now.preset != first.preset:  # all that either of them names is then the user's choice
+        for name in schema.presets.keys() & {now.preset, first.preset}:
+            given |= schema.parse(schema.presets[name]).keys()
+    values, kept = flatten(config), inherited(stored, given)
+    log_inherited(values, kept)
+    return schema.build(values | kept, now)
 
 
 def changed_settings(stored: Any, wanted: Any) -> list[str]:
