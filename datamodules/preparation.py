@@ -11,6 +11,7 @@ from typing import Any
 
 from datamodules.corpora import Corpus, read_corpus
 from datamodules.corpora.entries import Entry, Skipped
+from datamodules.corpora.gathering import gather_shards
 from datamodules.ordered import ordered_map
 from datamodules.splits import assign_splits
 from datamodules.storage import remote
@@ -123,7 +124,7 @@ def _names_scattered_shards(source: str) -> bool:
 
 def _local_corpus(source: str) -> Path:
     if _names_scattered_shards(source):
-        return remote.gather_shards(source)
+        return gather_shards(source)
     if (Path(source) / _PLAN_FILE).exists():
         raise InputError(f"{source} is only partly prepared. Give its `data prepare` command again.")
     if RunFolder(source).record_file.exists():  # its media would pass for a corpus

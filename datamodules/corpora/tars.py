@@ -8,8 +8,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from datamodules.corpora.entries import Entry, Skipped, split_named, split_within
+from datamodules.corpora.gathering import unpacked
 from datamodules.corpora.listing import AUDIO_SUFFIXES, Listing
-from datamodules.storage.remote import unpacked
 
 _SHARDS = ("*.tar", "*.tar.gz", "*.tgz")
 _LABEL_KEYS = ("label", "class", "category", "instrument", "domain")

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.io.wavfile
 
 from datamodules.corpora.entries import Entry, Skipped
-from datamodules.storage.dataset import FULL_SCALE, Item
+from datamodules.storage.index import FULL_SCALE, Item
 from timbreworks.audio.byte_range import ByteRange
 from timbreworks.audio.decode import Decoded, TooLong, Undecodable, decode
 from timbreworks.audio.read import is_silent, mono_clip

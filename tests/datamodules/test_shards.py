@@ -127,4 +127,4 @@ def test_a_damaged_download_never_enters_the_cache(served, tmp_path):
     remote = Dataset(url)
     with pytest.raises(InputError, match="checksum"):
         remote.samples(remote.items[0])
-    assert [path for path in (tmp_path / "cache/shards").iterdir() if path.suffix != ".lock"] == []
+    assert [path for path in (tmp_path / "cache/shards").iterdir() if path.name != ".usage"] == []

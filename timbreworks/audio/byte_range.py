@@ -9,7 +9,7 @@ from typing import Any
 class ByteRange(io.RawIOBase):
     """A read-only stretch of a file. It has no name, from which decoders would guess a format."""
 
-    def __init__(self, path: Path, offset: int = 0, size: int | None = None) -> None:
+    def __init__(self, path: Path | str, offset: int = 0, size: int | None = None) -> None:
         self._descriptor = -1
         self._descriptor = os.open(path, os.O_RDONLY)
         self._offset, self._position = offset, 0
