@@ -18,6 +18,7 @@ import scipy.io.wavfile
 from datamodules.corpora.entries import Entry, Skipped
 from datamodules.storage.index import FULL_SCALE, Item
 from timbreworks.audio.byte_range import ByteRange
+from timbreworks.audio.containers.segment import Fault
 from timbreworks.audio.decode import Decoded, TooLong, Undecodable, decode
 from timbreworks.audio.read import is_silent, mono_clip
 from timbreworks.files import whole_file
@@ -65,7 +66,7 @@ class SampleLoader:
             raise Undecodable("is a broken link, or not a plain file")
         with ByteRange(Path(path), *(member or ())) as file:
             decoded = decode(file, self._max_seconds)
-        if decoded.cut_off:
+        if Fault.CUT_OFF in decoded.faults:
             raise Undecodable("is cut off or damaged")
         return decoded
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from timbreworks.audio.byte_range import ByteRange
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.decode import BlockDecoder, TooLong, Undecodable, decode
+from timbreworks.audio.containers.segment import Fault, Undecodable
+from timbreworks.audio.decode import BlockDecoder, TooLong, decode
 from timbreworks.audio.downmix import channel_products, mixed_down, to_mono
 from timbreworks.audio.stream import Stream
 from timbreworks.errors import InputError
@@ -174,8 +175,7 @@ def _scan(source: PathLike) -> tuple[Stream, np.ndarray]:
     path, decoder = Path(source), BlockDecoder()
     with _naming_faults(str(source)), _opened(path) as file:
         products = decoder.first_pass(file, lambda blocks: channel_products(map(_checked, blocks)))
-    if decoder.cut_off:
-        _warn_of_cut(path, decoder.frames / decoder.sample_rate)
+    _warn_of_faults(path, decoder.faults, decoder.frames / decoder.sample_rate)
 
     def blocks() -> Iterator[np.ndarray]:
         with _naming_faults(str(source)), _opened(path) as file:
@@ -208,13 +208,13 @@ def _opened(path: Path) -> Iterator[ByteRange]:
 def _decode_file(path: Path, max_seconds: float) -> tuple[np.ndarray, int]:
     with _opened(path) as file:
         decoded = decode(file, max_seconds)
-    if decoded.cut_off:
-        _warn_of_cut(path, len(decoded.samples) / decoded.sample_rate)
+    _warn_of_faults(path, decoded.faults, len(decoded.samples) / decoded.sample_rate)
     return decoded.samples, decoded.sample_rate
 
 
-def _warn_of_cut(path: Path, seconds: float) -> None:
-    log.warning("%s is cut off or damaged; using the %.2f s that can be read.", path, seconds)
+def _warn_of_faults(path: Path, faults: list[Fault], seconds: float) -> None:
+    for fault in faults:
+        log.warning("%s %s; using the %.2f s that were read.", path, fault.value, seconds)
 
 
 def _from_array(source: Any, sample_rate: Any, name: str) -> tuple[np.ndarray, int]:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from timbreworks.audio.byte_range import ByteRange
 from timbreworks.audio.clip import Clip
+from timbreworks.audio.containers.segment import Fault
 from timbreworks.audio.decode import decode
 from timbreworks.audio.downmix import to_mono
 from timbreworks.audio.level import rms
@@ -33,13 +34,13 @@ def test_every_real_format_has_its_rate_channels_and_frames(recordings):
     assert len(rows) == 18
     for row in rows:
         found = decoded(recordings / "formats" / row["file"])
-        expected = (int(row["sample_rate"]), int(row["frames"]), int(row["channels"]), False)
-        assert (found.sample_rate, *found.samples.shape, found.cut_off) == expected, row["file"]
+        expected = (int(row["sample_rate"]), int(row["frames"]), int(row["channels"]), [])
+        assert (found.sample_rate, *found.samples.shape, found.faults) == expected, row["file"]
 
 
 def test_no_real_music_file_is_taken_for_cut_off(recordings):
     for path in (recordings / "music").glob("*/*"):
-        assert not decoded(path).cut_off, path
+        assert not decoded(path).faults, path
 
 
 @pytest.mark.parametrize("extension", FORMATS)
@@ -55,13 +56,13 @@ def test_a_file_reads_by_its_content_whatever_its_name(tmp_path, extension, name
 def test_a_cut_off_file_is_noticed(tmp_path, extension):
     path = tmp_path / f"clip.{extension}"
     write_clip(path, CLIP)
-    assert not decoded(path).cut_off
+    assert not decoded(path).faults
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 7 // 10])
     if extension == "m4a":  # its index is at the end
         with pytest.raises(InputError, match="damaged"):
             read_clip(path)
     else:
-        assert decoded(path).cut_off
+        assert Fault.CUT_OFF in decoded(path).faults
 
 
 @pytest.mark.parametrize("length", [0, 0x7FFFFFFF, 0xFFFFFFFF])
@@ -72,7 +73,7 @@ def test_a_wav_written_to_a_pipe_reads_whole(tmp_path, length):
     data[4:8] = data[40:44] = length.to_bytes(4, "little")
     path.write_bytes(data)
     found = decoded(path)
-    assert (len(found.samples), found.cut_off) == (len(CLIP.samples), False)
+    assert (len(found.samples), found.faults) == (len(CLIP.samples), [] if length else [Fault.UNDERSTATED])
 
 
 def test_an_mp3_with_no_length_frame_reads_whole(tmp_path):
