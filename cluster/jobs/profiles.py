@@ -10,11 +10,11 @@ from timbreworks.errors import InputError
 from timbreworks.runs.provenance import scrubbed
 from timbreworks.settings import Schema, read_yaml, setting
 from timbreworks.settings.fields import Field
+from timbreworks.settings.interpolation import SECRET_NAME
 
 _SIZE = re.compile(r"(\d+) ?([MGT])i?B?", re.IGNORECASE)
-_SECRET_NAME = r"\w*(?:API_?KEY|ACCESS_KEY|SECRET|TOKEN|PASSWORD|PASSWD)(?:_KEY)?"
 # A value that starts with $ or a backtick is read when the job runs, and so is not in the script.
-_SECRET_LINE = re.compile(rf"\b({_SECRET_NAME})=(?!\"?[$`])\S|(wandb login) +\"?\w", re.IGNORECASE)
+_SECRET_LINE = re.compile(rf"\b({SECRET_NAME})=(?!\"?[$`])\S|(wandb login) +\"?\w", re.IGNORECASE)
 _EARLY_SECONDS = 60  # Slurm may send its warning this much too early
 _OUR_OPTIONS = {"array", "cpus-per-task", "error", "job-name", "mem", "no-requeue", "nodes", "open-mode"}
 _OUR_OPTIONS |= {"output", "requeue", "signal", "time", "wait", "wrap"}
@@ -108,7 +108,7 @@ class KubernetesProfile(Profile):
                 if isinstance(value, dict | list | None):
                     raise InputError(f"{block}: {key} must have one value. Write it as 'key: value'.")
         for key, value in (self.env or {}).items():
-            if re.fullmatch(_SECRET_NAME, key, re.IGNORECASE) or _has_password(str(value)):
+            if re.fullmatch(SECRET_NAME, key, re.IGNORECASE) or _has_password(str(value)):
                 raise InputError(
                     f"env: {key} would put a secret in the manifest. Keep it in a Kubernetes Secret, and "
                     "list that under secrets."
@@ -122,9 +122,10 @@ class _SlurmSchema(Schema[SlurmProfile]):
             yield field, value.splitlines() if field.key == "setup" and isinstance(value, str) else value
 
 
+# In a profile, ${...} is the shell's.
 PROFILES: dict[str, Schema[Any]] = {
-    "slurm": _SlurmSchema(SlurmProfile),
-    "kubernetes": Schema(KubernetesProfile),
+    "slurm": _SlurmSchema(SlurmProfile, interpolates=False),
+    "kubernetes": Schema(KubernetesProfile, interpolates=False),
 }
 
 

@@ -50,26 +50,27 @@ def resolve_spec(
     given = schema.parse(ours) | values
     folders = dict.fromkeys(schema.fields, Path())
     for layer in layers:
-        folders |= dict.fromkeys(
-            schema.merge([layer])[0], layer.parent if isinstance(layer, Path) else Path()
-        )
+        keys = schema.keys_in(layer)
+        folders |= dict.fromkeys(keys, layer.parent if isinstance(layer, Path) else Path())
     preset = _in_base(kind.for_sweeping(kind.job.parse(kind.job.preset_file(given.get("preset")) or {})))
-    space = given.get("space") or _unfixed(read_yaml(_DEFAULT_SPACES / f"{task}.yaml"), given)
+    space = _unfixed(read_yaml(_DEFAULT_SPACES / f"{task}.yaml"), given)
     if run and run.has_begun("sweep") and read_yaml(run.config_file).get("task") == task:
         kept = _inherited(run, kind, origin, given.get("preset"))
-        space = _unfixed(kept.pop("space"), origin.keys) if "space" in kept else space
+        if "space" in kept:
+            given["space"] = _unfixed(kept.pop("space"), origin.keys)
         log_inherited(flatten(kind.config_type()) | preset | given, kept)
         given |= {key: value for key, value in kept.items() if key != "trials"}
         preset |= {"trials": kept["trials"]} if "trials" in kept else {}
-    config = schema.build(preset | given | {"space": None}, origin)
+    values = schema.interpolate(preset | given)
+    config, space = schema.build(values | {"space": None}, origin), values.get("space") or space
     kind.complete(config, folders)
     if config.objective:
         config.objective = located(config.objective, folders["objective"])
     config.space = _rules(kind, config, space, folders["space"])
     if Space(config.space, flatten(config.base)).is_grid:
         config.search = "grid"
-        config.scheduler = given.get("scheduler", "none")  # a grid is there to be seen whole
-    config.trials = _trial_count(config, given.get("trials"))
+        config.scheduler = values.get("scheduler", "none")  # a grid is there to be seen whole
+    config.trials = _trial_count(config, values["trials"] if "trials" in given else None)
     set_origin(config, origin)
     return config
 

@@ -99,7 +99,7 @@ class SweepTask:
         raise NotImplementedError
 
     def trial_config(self, settings: Settings) -> Any:
-        return self.job.combine(flatten(self.config.base), settings)
+        return self.job.stored(flatten(self.config.base) | settings)
 
     def ranked(self, scores: Scores, settings: Settings, **details: Any) -> Scores:
         """With the user's objective in place of ours, where there is one."""

@@ -69,6 +69,8 @@ class Field:
         return self._scalar(value, self.kind, folder)
 
     def _scalar(self, value: Any, kind: Any, folder: Path) -> Any:
+        if kind is Any:
+            return value
         if typing.get_origin(kind) is Literal:
             choices = typing.get_args(kind)
             name = str(value).strip().lower()
@@ -81,8 +83,8 @@ class Field:
             typed = _convert(value, kind)
         except (ValueError, KeyError, OverflowError):
             shown = "a block or list" if isinstance(value, dict | list) else f"'{value}'"
-            is_dressed_up = kind in (int, float) and isinstance(value, str) and re.match(r"-?\d", value)
-            advice = f" Write it plainly, as in {1500 if kind is int else 0.25}." if is_dressed_up else ""
+            has_suffix = kind in (int, float) and isinstance(value, str) and re.match(r"-?\d", value)
+            advice = f" Write it plainly, as in {1500 if kind is int else 0.25}." if has_suffix else ""
             raise InputError(f"{self.key} must be {_KINDS[kind]}, not {shown}.{advice}") from None
         if not all(_TESTS[test](typed, bound) for test, bound in self.bounds.items()):
             limits = " and ".join(f"{test.replace('_', ' ')} {bound}" for test, bound in self.bounds.items())

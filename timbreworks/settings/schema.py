@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.files import PathLike
 from timbreworks.settings.fields import NEVER_ABSENT, Field, fields_of, flatten
+from timbreworks.settings.interpolation import Pending, escaped, interpolated, pending
 from timbreworks.settings.origin import (
     ORIGIN_KEY,
     Origin,
@@ -26,11 +27,13 @@ from timbreworks.settings.origin import (
     set_origin,
 )
 from timbreworks.settings.yaml_text import read_yaml
+from timbreworks.text_files import read_text
 
 Config = TypeVar("Config")
 Layer = PathLike | Mapping[str, Any]  # a YAML file, or settings in the same form
 ConfigFiles = Layer | Sequence[Layer] | None
-_A_SLIP = 0.7  # the likeness of two names, below which one is hardly meant for the other
+_TYPO_SIMILARITY = 0.7  # below this, one name is hardly meant for the other
+_RESOLVED_NOTE = "# These settings are resolved: any ${...} in them is plain text."
 
 
 class Schema(Generic[Config]):
@@ -39,8 +42,10 @@ class Schema(Generic[Config]):
     A section may define `check()` for rules that span several of its settings.
     """
 
-    def __init__(self, config_type: type[Config], preset_folder: Path | None = None) -> None:
-        self.config_type = config_type
+    def __init__(
+        self, config_type: type[Config], preset_folder: Path | None = None, interpolates: bool = True
+    ) -> None:
+        self.config_type, self.interpolates = config_type, interpolates
         self.fields = fields_of(config_type)
         files = sorted(preset_folder.glob("*.yaml")) if preset_folder else []
         self.presets = {file.stem: file for file in files}
@@ -73,37 +78,60 @@ class Schema(Generic[Config]):
         return self.presets[name] if name else None
 
     def merge(self, layers: Iterable[Layer], preset: str | None = None) -> tuple[dict[str, Any], Origin]:
-        """The typed values of the user's layers, of which later ones win, and their origin."""
+        """The values of the user's layers, of which later ones win, and their origin.
+
+        What we resolved before, in a file or in a launched job's words, is not interpolated again.
+        """
         values: dict[str, Any] = {}
         told = None
         for layer in layers:
             if isinstance(layer, Mapping):
                 told = Origin.from_json(layer.get(ORIGIN_KEY)) or told
+                is_resolved = ORIGIN_KEY in layer
                 layer = {key: value for key, value in layer.items() if key != ORIGIN_KEY}
-            elif _is_stored(Path(layer)):
+            elif is_resolved := _is_stored(Path(layer)):
                 values |= self._predated()
-            values |= self.parse(layer)
+            else:
+                is_resolved = _RESOLVED_NOTE in read_text(Path(layer))
+            values |= self.parse(layer, interpolates=self.interpolates and not is_resolved)
         return values, told or Origin(preset, frozenset(values))
 
+    def interpolate(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Merged values, with each `${a.b}` replaced by that setting's value or default."""
+        if not any(isinstance(value, Pending) for value in values.values()):
+            return dict(values)
+        results = interpolated(flatten(self.config_type()) | dict(values))
+        typed = {key: _parse(self.fields[key], value, values[key].folder) for key, value in results.items()}
+        return dict(values) | typed
+
     def build(self, values: Mapping[str, Any], origin: Origin) -> Config:
-        """The checked config with these typed values in place of the defaults."""
+        """The checked config with these merged values in place of the defaults."""
         merged = OmegaConf.structured(self.config_type)
-        for key, value in values.items():
-            OmegaConf.update(merged, key, _literal(value), merge=False)
+        for key, value in self.interpolate(values).items():
+            OmegaConf.update(merged, key, escaped(value), merge=False)
         config = cast(Config, OmegaConf.to_object(merged))
         _check_sections(config)
         set_origin(config, origin)
         return config
 
-    def parse(self, layer: Layer, folder: Path = Path()) -> dict[str, Any]:
+    def parse(self, layer: Layer, folder: Path = Path(), interpolates: bool = False) -> dict[str, Any]:
         """Typed values by dotted key, from nested blocks, dotted keys or both."""
         if isinstance(layer, Mapping):
-            return {field.key: _parse(field, value, folder) for field, value in self.entries(layer)}
+            return {
+                field.key: (interpolates and pending(field, value, folder, self.fields))
+                or _parse(field, value, folder)
+                for field, value in self.entries(layer)
+            }
         content = read_yaml(Path(layer))
         try:
-            return self.parse(content, Path(layer).parent)
+            return self.parse(content, Path(layer).parent, interpolates)
         except InputError as error:
             raise InputError(f"{layer}: {error}") from None
+
+    def keys_in(self, layer: Layer) -> list[str]:
+        content = layer if isinstance(layer, Mapping) else read_yaml(Path(layer))
+        named = {key: value for key, value in content.items() if key != ORIGIN_KEY}
+        return [field.key for field, _ in self.entries(named)]
 
     def _predated(self) -> dict[str, Any]:
         return {key: field.before for key, field in self.fields.items() if field.before is not NEVER_ABSENT}
@@ -126,12 +154,12 @@ class Schema(Generic[Config]):
         if key == "preset" and self.presets:
             return "Choose a preset with --preset NAME."
 
-        def likeness(known: str) -> float:
+        def similarity(known: str) -> float:
             names = (known, known.rpartition(".")[2])
             return max(difflib.SequenceMatcher(None, key, name).ratio() for name in names)
 
-        nearest = max(self.fields, key=likeness)
-        if likeness(nearest) >= _A_SLIP:
+        nearest = max(self.fields, key=similarity)
+        if similarity(nearest) >= _TYPO_SIMILARITY:
             return f"Did you mean '{nearest}'?"
         groups = dict.fromkeys(re.sub(r"\..*", ".*", known) for known in self.fields)
         return f"The nearest is '{nearest}'. This command has: {', '.join(groups)}."
@@ -162,7 +190,8 @@ def _parse(field: Field, value: Any, folder: Path) -> Any:
 def to_yaml(config: Any) -> str:
     # By way of JSON, since OmegaConf hands an escaped `???` back as a subclass of str that YAML refuses.
     plain = json.loads(json.dumps(dataclasses.asdict(config)))
-    return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
+    text = yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
+    return f"{_RESOLVED_NOTE}\n{text}" if "${" in text else text
 
 
 def with_stored(config: Config, schema: Schema[Any], kind: str, stored: Any, first: Origin | None) -> Config:
@@ -176,7 +205,7 @@ def with_stored(config: Config, schema: Schema[Any], kind: str, stored: Any, fir
     given = set(now.keys | first.keys)
     if now.preset != first.preset:  # all that either of them names is then the user's choice
         for name in schema.presets.keys() & {now.preset, first.preset}:
-            given |= schema.parse(schema.presets[name]).keys()
+            given.update(schema.keys_in(schema.presets[name]))
     values, kept = flatten(config), inherited(stored, given)
     log_inherited(values, kept)
     return schema.build(values | kept, now)
@@ -192,21 +221,6 @@ def changed_settings(stored: Any, wanted: Any) -> list[str]:
         and fields[key].role != "placement"
         and not (fields[key].role == "grows" and value > before[key])
     ]
-
-
-def _literal(value: Any) -> Any:
-    """Escape OmegaConf's own syntax: `${oc.env:...}` would copy secrets into every record."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return dataclasses.replace(value, **_literal(vars(value)))
-    if isinstance(value, dict):
-        return {key: _literal(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_literal(item) for item in value]
-    if not isinstance(value, str):
-        return value
-    if re.fullmatch(r"\\*\?\?\?", value):
-        return "\\" + value
-    return re.sub(r"(\\*)\$\{", lambda found: found[1] * 2 + "\\${", value)
 
 
 def _check_sections(section: Any) -> None:
