@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test pytest lint bench gpu-check install
+.PHONY: demo test pytest lint bench gpu-rehearsal gpu-check install
 
 demo: $(VENV)/.installed
 	$(BIN)/timbreworks demo
@@ -22,6 +22,9 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks
+
+gpu-rehearsal: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.cuda_stand_in $(BIN)/pytest -m gpu -n 2 --dist worksteal
 
 gpu-check: $(VENV)/.installed-dev
 	$(BIN)/timbreworks doctor
