@@ -4,6 +4,7 @@ import ctypes
 import os
 import re
 import resource
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +16,7 @@ from timbreworks.errors import InputError, unknown_name
 from timbreworks.progress import log
 
 V100_REMEDY = "pip install --force-reinstall 'torch<2.15' --index-url https://download.pytorch.org/whl/cu126"
+_DRIVER = Path("/dev/nvidiactl")
 
 
 def has_kernels(capability: tuple[int, int], architectures: Sequence[str]) -> bool:
@@ -34,23 +36,51 @@ def kernel_fault() -> str | None:
     return f"torch {torch.__version__} has no kernels for the {torch.cuda.get_device_name()}"
 
 
+def gpu_fault() -> str | None:
+    """Why this process cannot use a GPU, if it cannot. It takes no memory on one."""
+    with warnings.catch_warnings(record=True) as said:  # torch gives a driver's error as a warning
+        warnings.simplefilter("always")
+        is_available = torch.cuda.is_available()
+    if is_available:
+        fault = kernel_fault()
+        return fault and f"{fault} (a V100 needs the cu126 build: {V100_REMEDY})"
+    if not torch.version.cuda:
+        cause = f"torch {torch.__version__} is built without CUDA"
+    elif os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        cause = "CUDA_VISIBLE_DEVICES hides them all"
+    else:
+        cause = str(said[0].message).splitlines()[0] if said else "the driver shows none"
+    return f"torch finds no CUDA device: {cause}"
+
+
 def choose_device(wanted: str = "auto", key: str = "device") -> torch.device:
     """`wanted` is cpu, cuda or auto, which takes CUDA where it really works."""
     if wanted not in ("auto", "cpu", "cuda"):
         raise unknown_name(key, wanted, ("auto", "cpu", "cuda"))
     if wanted == "cpu":
         return torch.device("cpu")
-    if not torch.cuda.is_available():
-        problem = "torch finds no CUDA device"
-    elif fault := kernel_fault():
-        problem = f"{fault} (a V100 needs the cu126 build: {V100_REMEDY})"
-        if wanted == "auto":
-            log.warning("Using the CPU: %s.", problem)
-    else:
+    if not (fault := gpu_fault()):
         return torch.device("cuda")
     if wanted == "cuda":
-        raise InputError(f"{key}=cuda, but {problem}. Install a matching torch build or set {key}=cpu.")
+        raise InputError(f"{key}=cuda, but {fault}. Run `timbreworks doctor`, or set {key}=cpu.")
+    if torch.cuda.is_available() or (
+        _DRIVER.exists() and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
+    ):
+        log.warning("Using the CPU: %s.", fault)
     return torch.device("cpu")
+
+
+def job_device(wanted: str = "auto", key: str = "device") -> torch.device:
+    """`choose_device` for a float32 job that computes in this process: it tries the device, and prints it."""
+    device = choose_device(wanted, key)
+    try:
+        torch.ones(1, device=device).add_(1).item()
+    except RuntimeError as error:  # as when another process has filled it, or holds it exclusively
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(f"The GPU cannot be used: {cause}. Free it, or set {key}=cpu.") from None
+    name = f"cuda ({torch.cuda.get_device_name()})" if device.type == "cuda" else "cpu"
+    log.info("Device: %s, in fp32.", name)
+    return device
 
 
 def usable_cores() -> int:

@@ -12,6 +12,7 @@ from timbreworks.audio import mu_law
 from timbreworks.generation.stretches import Stretches
 from timbreworks.generation.tensor_streams import TensorStreams
 from timbreworks.models.wavenet import Decoder, TranslatorNetwork
+from timbreworks.progress import log
 from timbreworks.settings import setting
 
 # One stream does this many products in about two seconds. Below that, seams would buy nothing.
@@ -111,6 +112,10 @@ def _groups(decoder: Decoder, count: int, weights: str) -> list[tuple[Streams, n
     """Each thread's streams. A GPU is slower than a core at a few of them."""
     if decoder.first.weight.is_cuda and count > _STREAMS_A_THREAD:
         return [(TensorStreams(decoder, count), np.arange(count))]
+    if decoder.first.weight.is_cuda:
+        log.info(
+            "Generating on the CPU, which is faster than a GPU at %d streams or fewer.", _STREAMS_A_THREAD
+        )
     from timbreworks.generation.compiled import CompiledDecoder, CompiledStreams  # numba is slow to load
 
     compiled = CompiledDecoder(decoder, weights)

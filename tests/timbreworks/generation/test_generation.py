@@ -4,11 +4,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.cuda_stand_in import counted
 from timbreworks.audio import mu_law
 from timbreworks.generation.compiled import CompiledDecoder, CompiledStreams
 from timbreworks.generation.sampling import SamplingConfig, encode, generate
 from timbreworks.generation.stretches import Stretches
-from timbreworks.generation.tensor_streams import TensorStreams, draw
+from timbreworks.generation.tensor_streams import TensorStreams
 from timbreworks.hardware import seeded, torch_threads
 from timbreworks.models import wavenet
 from timbreworks.models.wavenet import StackConfig, TranslatorModelConfig, TranslatorNetwork
@@ -33,6 +34,14 @@ def network(channels=12, blocks=2, layers=5, linear_input=True):
 
 def latents_of(*shape):
     return np.random.default_rng(1).standard_normal((*shape, LATENTS), np.float32)
+
+
+def draw(logits, uniforms, temperature):
+    """The first code at which the cumulative probability passes each uniform, and the chance of each code."""
+    if not temperature:
+        return logits.argmax(-1), torch.eye(mu_law.CODES)[logits.argmax(-1)]
+    chances = (logits / temperature).softmax(-1)
+    return (chances.cumsum(-1) <= uniforms[..., None]).sum(-1).clamp(max=mu_law.CODES - 1), chances
 
 
 def streams_of(decoder, path, count):
@@ -74,6 +83,45 @@ def test_each_code_is_drawn_from_the_distribution_that_the_codes_before_it_give(
     expected, chances = draw(logits, torch.from_numpy(uniforms.T), temperature)
     assert (codes == expected.numpy()).mean() > (0.9 if path == "int16" else 0.99)
     assert np.isclose(means, chances @ mu_law.AMPLITUDES, atol=2e-3).mean() > 0.98
+
+
+@pytest.mark.gpu
+def test_the_papers_forty_layers_take_at_most_130_kernels_a_sample_and_no_wait_inside_a_frame(caplog):
+    decoder = network(4, 4, 10).decoder(0)
+    decoder.frame_samples = 800
+    latents, uniforms = decoder.deepened(latents_of(5)), np.full((800, 5), 0.5, np.float32)
+    streams = streams_of(decoder, "cuda", 5)
+    with counted():  # which skips the test on a real GPU
+        streams.frame(latents, uniforms[:32], 1.0)
+    with counted() as counts:
+        streams.frame(latents, uniforms, 1.0)
+    assert 120 < counts.kernels / 800 <= 130 and counts.launches / 800 < 0.2, counts
+    assert (counts.synchronisations, counts.copies, caplog.text) == (3, 3, "")  # latents, draws and result
+
+
+def fail_to_capture(*_, **__):
+    raise RuntimeError("CUDA error: no capture here")
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize(
+    ("method", "fault", "said"),
+    [
+        (None, None, ""),
+        ("capture_begin", fail_to_capture, "no capture here"),
+        ("replay", id, "replay differs"),
+    ],
+)
+def test_a_graph_is_checked_and_a_bad_one_gives_way_to_the_eager_path(
+    monkeypatch, caplog, method, fault, said
+):
+    config = SamplingConfig(method="batched", stretch_seconds=0.05, overlap_seconds=0.025, weights="float32")
+    expected = generate(network().decoder(0), latents_of(36), 4000, config)
+    if method:
+        monkeypatch.setattr(torch.cuda.CUDAGraph, method, lambda graph, *_, **__: fault(graph))
+    found = generate(network().decoder(0).cuda(), latents_of(36), 4000, config)
+    assert np.isclose(found, expected, atol=1e-4).mean() > 0.75
+    assert said in caplog.text and ("without a CUDA graph" in caplog.text) == bool(said)
 
 
 @given(st.integers(0, 99), st.floats(0.1, 4))
