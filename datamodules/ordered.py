@@ -1,8 +1,4 @@
-"""Work on threads, results in order, and a bounded amount in flight.
-
-Threads suffice because decoding, resampling and reading release the GIL. Unlike worker processes, they
-share one cache, need no shared memory, and catch no signal meant for the job.
-"""
+"""`map` on threads, with a bounded amount in flight. Decoding, resampling and downloads release the GIL."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable

@@ -1,7 +1,6 @@
 """data prepare and data inspect."""
 
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,10 +14,13 @@ _LAYOUTS = "esc50, esc10, nsynth, musicnet, audioset, webdataset, manifest, clas
 def prepare(
     given: Annotated[list[str] | None, words("FOLDER")] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="DATASET", help="The folder to write.")
+        str | None, typer.Option("--output", "-o", metavar="DATASET", help="The folder or URL to write.")
     ] = None,
     layout: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"Usually recognised: {_LAYOUTS}.")
+        str | None, typer.Option(metavar="NAME", help=f"Usually recognised: {_LAYOUTS}. Or package:Class.")
+    ] = None,
+    address: Annotated[
+        str | None, typer.Option(metavar="RAY_ADDRESS", help="Spread the work over this Ray cluster's nodes.")
     ] = None,
     config: Config = None,
     print_config: PrintConfig = False,
@@ -30,16 +32,25 @@ def prepare(
     """
     with command(as_json) as outcome:
         from datamodules.preparation import PREPARE, prepare_with
+        from timbreworks.runs.provenance import without_secrets
 
         sources, settings = split_words(given, "layout")
         resolved = PREPARE.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)
         expect(sources, "the corpus's folder", 1, 1)
-        found = prepare_with(resolved, sources[0], required(output, "-o DATASET"), layout)
+        output = required(output, "-o DATASET")
+        if address:
+            from cluster.ray.preparation import prepare_on_ray
+
+            found = prepare_on_ray(resolved, sources[0], output, layout, address)
+        else:
+            found = prepare_with(resolved, sources[0], output, layout)
+        output = without_secrets(output)
         shown = {name: found[name] for name in ("layout", "items", "skipped", "classes", "fingerprint")}
+        shown |= {"warnings": found.get("warnings", []), "ignored": found.get("ignored")}
         outcome.show(
-            {"dataset": str(output), **shown, "shards": len(found["shards"])},
+            {"dataset": output, **shown, "shards": len(found["shards"])},
             f"{output}: {found['items']} items in {len(found['classes'])} classes, "
             f"{len(found['skipped'])} skipped (layout {found['layout']})",
         )

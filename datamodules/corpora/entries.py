@@ -1,4 +1,4 @@
-"""What every corpus reader yields."""
+"""What every layout yields."""
 
 import re
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _SPLIT_NAMES = {
 
 @dataclass(slots=True)
 class Entry:
-    """One clip that is yet to be decoded."""
+    """One clip that is yet to be decoded. Its repr goes into a dataset's `plan`, so the fields must stay."""
 
     source: str  # its name for people, relative to the corpus
     path: str
@@ -32,7 +32,7 @@ class Entry:
 @dataclass(frozen=True, slots=True)
 class Skipped:
     file: str
-    reason: str
+    reason: str  # completes the sentence "This file ..."
 
 
 def split_named(name: str) -> str | None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from datamodules.corpora.entries import SPLITS, Entry, Skipped, split_named
-from datamodules.corpora.listing import Listing
+from datamodules.corpora.listing import Layout, Listing
 from timbreworks.errors import InputError
 from timbreworks.progress import log
 from timbreworks.tables import Row, read_table
@@ -23,35 +23,35 @@ _COLUMNS = {
 }
 
 
-def is_manifest(listing: Listing) -> bool:
-    return bool(_tables(listing))
+class Manifest(Layout):
+    def recognises(self, listing: Listing) -> bool:
+        return bool(_tables(listing))
 
-
-def read_manifest(listing: Listing) -> Iterator[Entry | Skipped]:
-    tables = _tables(listing) or listing.required("*.csv", "*.tsv")
-    if len(tables) > 1 and not all(split_named(table.stem) for table in tables):
-        raise InputError(
-            f"Both {tables[0]} and {tables[1]} could be the manifest. Name one in place of the folder."
-        )
-    seen = set()
-    for table in tables:
-        for row in read_table(table, _COLUMNS, required=("path",)):
-            path, part = _find(row["path"], table.parent), _part(row)
-            if path is None:
-                yield Skipped(row["path"] or f"line {row.line}", f"is in {table.name}, but missing")
-            elif (path, part) in seen:
-                yield Skipped(row["path"], f"is listed again in {table.name}, line {row.line}")
-            else:
-                seen.add((path, part))
-                yield Entry(
-                    row["path"].replace("\\", "/"),
-                    str(path),
-                    label=row["label"] or None,
-                    recording=row["recording"] or None,
-                    split=_split(row) or split_named(table.stem),
-                    fold=row.whole_number("fold") if row["fold"] else None,
-                    seconds=part,
-                )
+    def read(self, listing: Listing) -> Iterator[Entry | Skipped]:
+        tables = _tables(listing) or listing.required("*.csv", "*.tsv")
+        if len(tables) > 1 and not all(split_named(table.stem) for table in tables):
+            raise InputError(
+                f"Both {tables[0]} and {tables[1]} could be the manifest. Name one in place of the folder."
+            )
+        seen = set()
+        for table in tables:
+            for row in read_table(table, _COLUMNS, required=("path",)):
+                path, part = _find(row["path"], table.parent), _part(row)
+                if path is None:
+                    yield Skipped(row["path"] or f"line {row.line}", f"is in {table.name}, but missing")
+                elif (path, part) in seen:
+                    yield Skipped(row["path"], f"is listed again in {table.name}, line {row.line}")
+                else:
+                    seen.add((path, part))
+                    yield Entry(
+                        row["path"].replace("\\", "/"),
+                        path,
+                        label=row["label"] or None,
+                        recording=row["recording"] or None,
+                        split=_split(row) or split_named(table.stem),
+                        fold=row.whole_number("fold") if row["fold"] else None,
+                        seconds=part,
+                    )
 
 
 def _tables(listing: Listing) -> list[Path]:
@@ -77,7 +77,7 @@ def _lists_labels(table: Path) -> bool:
     return True
 
 
-def _find(name: str, folder: Path) -> Path | None:
+def _find(name: str, folder: Path) -> str | None:
     for spelling in (
         name,
         name.replace("\\", "/"),
@@ -86,7 +86,7 @@ def _find(name: str, folder: Path) -> Path | None:
     ):
         for path in (folder / spelling, folder / "audio" / spelling):
             if os.path.isfile(path):  # noqa: PTH113 (pathlib raises on a name that is too long)
-                return path
+                return str(path)
     return None
 
 

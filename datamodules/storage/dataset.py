@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from datamodules.storage import remote
-from datamodules.storage.folders import folder_at, lines, read_if_present
+from datamodules.storage.folders import folder_at, is_folder_url, lines, read_if_present
 from datamodules.storage.index import (
     DESCRIPTION_FILE,
     FORMAT_VERSION,
@@ -36,7 +36,7 @@ _REPEATED_FIELDS = ("shard", "dtype", "sample_rate", "label", "split")
 def is_dataset(location: str) -> bool:
     if not remote.is_url(location):
         return (Path(location) / DESCRIPTION_FILE).is_file() and (Path(location) / INDEX_FILE).is_file()
-    return not remote.names_shards(location) and bool(read_if_present(folder_at(location), DESCRIPTION_FILE))
+    return is_folder_url(location) and bool(read_if_present(folder_at(location), DESCRIPTION_FILE))
 
 
 class Dataset:

@@ -1,15 +1,17 @@
 """Where a dataset lies: a folder on disk, or one behind a URL."""
 
+import json
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from datamodules.storage import remote
 from timbreworks.errors import InputError
-from timbreworks.files import whole_file
+from timbreworks.files import remove_partial_files, whole_file
 from timbreworks.runs.lock import check_ours_or_empty, sole_writer
 from timbreworks.runs.provenance import without_secrets
 
@@ -48,8 +50,11 @@ class LocalFolder:
     def check_ours_or_empty(self, *markers: str) -> None:
         check_ours_or_empty(Path(self.name), *markers)
 
-    def locked(self) -> AbstractContextManager[None]:
-        return sole_writer(Path(self.name))
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        with sole_writer(Path(self.name)):
+            yield
+            remove_partial_files(self._path)  # of a cluster's nodes that died
 
 
 class RemoteFolder:
@@ -102,6 +107,24 @@ Folder = LocalFolder | RemoteFolder
 
 def folder_at(location: str) -> Folder:
     return RemoteFolder(location) if remote.is_url(location) else LocalFolder(location)
+
+
+def is_folder_url(location: str) -> bool:
+    """And not the URL of a shard, or a pattern of them."""
+    return remote.is_url(location) and not re.search(r"[*{]|\.(tar(\.\w+)?|tgz)$", location.partition("?")[0])
+
+
+def write_json(folder: Folder, name: str, value: Any, indent: int | None = None) -> None:
+    with folder.writing(name) as file:
+        file.write(json.dumps(value, indent=indent).encode() + b"\n")
+
+
+def read_json(folder: Folder, name: str) -> Any:
+    """None where there is no such file."""
+    try:
+        return json.loads(read_if_present(folder, name) or "null")
+    except ValueError:
+        raise InputError(f"{folder.name}/{name} is damaged. Restore it, or remove it.") from None
 
 
 def read_if_present(folder: Folder, name: str) -> bytes | None:

@@ -7,6 +7,8 @@ import numpy as np
 FORMAT_VERSION = 1
 DESCRIPTION_FILE = "dataset.json"
 INDEX_FILE = "index.jsonl"
+IGNORED_FILE = "ignored.jsonl"
+PLAN_FILE = "preparing.json"  # only while it is being prepared
 MOMENTS_FILE = "moments.npy"
 FULL_SCALE = {"<i2": 32768.0, "<f4": 1.0}
 MOMENTS_BLOCK_FRAMES = 1 << 22  # the last bits of a level depend on it

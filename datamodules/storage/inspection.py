@@ -33,7 +33,6 @@ def inspect(dataset: Dataset) -> dict[str, Any]:
         "fingerprint": dataset.fingerprint,
         "skipped": dataset.description["skipped"],
         "warnings": dataset.description.get("warnings", []),
-        "other_files": dataset.description.get("other_files", []),
         "damaged": damaged_shards(dataset),
     }
 

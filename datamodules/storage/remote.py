@@ -43,10 +43,6 @@ def is_http(url: str) -> bool:
     return url.lower().startswith(("http://", "https://"))
 
 
-def names_shards(location: str) -> bool:
-    return location.partition("?")[0].endswith((".tar", ".gz", ".tgz"))
-
-
 def join(url: str, name: str) -> str:
     address, mark, query = url.partition("?")
     return f"{address.rstrip('/')}/{name}{mark}{query}"
@@ -79,7 +75,10 @@ def version_of(url: str) -> str:
     if is_http(url):  # GET, since a signed URL is good for one method only
         headers = retried(url, "read", lambda: _response_headers(url)[1])
         return str([headers.get(name) for name in ("Content-Length", "ETag", "Last-Modified")])
-    info = with_file_system(url, "read", lambda system, path: system.info(path))
+    return version_in(with_file_system(url, "read", lambda system, path: system.info(path)))
+
+
+def version_in(info: dict[str, Any]) -> str:
     return str([info.get(name) for name in ("size", "mtime", "ETag", "LastModified", "updated")])
 
 

@@ -82,10 +82,10 @@ class RemoteShards:
             )
 
     def default_shuffle_shards(self, nodes: int, shufflers: int) -> int | None:
-        """As many as leave room to prefetch as many again. A power of two divides evenly among nodes."""
+        """Each needs room for the one before it and the one after. A power of two divides among nodes."""
         if not self.streams_whole_shards:
             return None
-        room = min(int(self._limit / (2 * shufflers * self._largest)), _MOST_SHUFFLE_SHARDS)
+        room = min(int(self._limit / (3 * shufflers * self._largest)), _MOST_SHUFFLE_SHARDS)
         return nodes * math.ceil(2 ** (max(room, 1).bit_length() - 1) / nodes)
 
     def read(self, item: Item, offset: int, size: int) -> bytes:
@@ -107,8 +107,8 @@ class RemoteShards:
         whole_shards: bool,
     ) -> Iterator[Step]:
         whole = not self._by_clip or (whole_shards and self._largest < self._limit)
-        # What has just been read is newer than what was prefetched, so clips need room for both.
-        room = (self._limit if whole else min(self._limit / 3, _MOST_CLIP_BYTES_AHEAD)) / ranks_on_node
+        # The rest of the cache is for the steps already given out, which workers may be yet to read.
+        room = min(self._limit / 3, math.inf if whole else _MOST_CLIP_BYTES_AHEAD) / ranks_on_node
         window: deque[tuple[Step, list[_Span]]] = deque()
         uses: Counter[_Span] = Counter()
         downloads: dict[_Span, Any] = {}
@@ -137,7 +137,7 @@ class RemoteShards:
                         "downloaded again and again. Raise it, or set a lower data.shuffle_shards.",
                         needed / _MB,
                     )
-                most = min(max(room, 2 * needed), self._limit)
+                most = min(max(room, 2 * needed), self._limit * 2 / 3)
                 while window and (
                     len(window) >= _MOST_STEPS_AHEAD
                     or held + sum(span.size for span in spans if span not in uses) > most

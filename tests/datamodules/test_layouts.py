@@ -12,7 +12,7 @@ import webdataset
 
 from datamodules import prepare
 from datamodules.corpora import read_corpus
-from datamodules.corpora.audioset_instruments import most_specific
+from datamodules.corpora.audioset import most_specific
 from datamodules.splits import choose_parts
 from datamodules.storage.dataset import Dataset
 from timbreworks.errors import InputError

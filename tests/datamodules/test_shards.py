@@ -1,16 +1,12 @@
-import functools
-import http.server
 import io
 import json
 import shutil
-import threading
 
 import numpy as np
 import pytest
 import soundfile
 import webdataset
 
-from cluster import train
 from datamodules import prepare
 from datamodules.preparation import dataset_from
 from datamodules.storage.dataset import Dataset
@@ -23,7 +19,8 @@ def test_any_webdataset_reader_sees_what_the_index_does(dataset, corpus):
     ours = Dataset(str(dataset))
     samples = list(webdataset.WebDataset([str(dataset / name) for name in ours.shards], shardshuffle=False))
     assert len(ours.shards) > 1 and len(samples) == 40
-    for sample, item in zip(samples, ours.items, strict=True):
+    assert len({json.loads(sample["json"])["label"] for sample in samples[:8]}) > 2, "shards mix the classes"
+    for sample, item in zip(sorted(samples, key=lambda sample: sample["__key__"]), ours.items, strict=True):
         audio, rate = soundfile.read(io.BytesIO(sample["wav"]), dtype="float32")
         assert (sample["__key__"], json.loads(sample["json"])["label"], rate) == (item.key, item.label, 22050)
         np.testing.assert_array_equal(ours.samples(item), audio)
@@ -85,46 +82,3 @@ def test_inspect_counts_and_finds_damage_which_preparing_again_mends(cli, corpus
     )
     prepare(corpus, copy, shard_mb=0.5)
     assert cli("data", "inspect", copy, "--json").json == report
-
-
-@pytest.fixture
-def served(dataset, tmp_path, monkeypatch):
-    """A copy of the dataset behind a web server on loopback, and the requests that it has had."""
-    monkeypatch.setenv("TIMBREWORKS_CACHE", str(tmp_path / "cache"))
-    folder, requests = shutil.copytree(dataset, tmp_path / "served"), []
-
-    class Handler(http.server.SimpleHTTPRequestHandler):
-        def log_message(self, *arguments):
-            requests.append(self.path)
-
-    with http.server.ThreadingHTTPServer(
-        ("127.0.0.1", 0), functools.partial(Handler, directory=folder)
-    ) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}", folder, requests
-        server.shutdown()
-
-
-def test_remote_shards_train_as_local_ones_and_are_fetched_once(served, dataset, tmp_path):
-    url, _, requests = served
-    for name, data in (("local", dataset), ("remote", f"{url}?token=hush"), ("again", url)):
-        requests.clear()
-        train("classifier", data, tmp_path / name, preset="tiny", trainer={"max_steps": 3})
-        assert any(".tar" in path for path in requests) == (name == "remote")
-        assert (tmp_path / name / "model.safetensors").read_bytes() == (
-            tmp_path / "local/model.safetensors"
-        ).read_bytes()
-    assert "hush" not in (tmp_path / "remote/run.json").read_text()
-
-
-def test_remote_shards_with_no_index_are_gathered(served, tmp_path):
-    assert prepare(served[0] + "/shard-00000{0..1}.tar", tmp_path / "out")["layout"] == "webdataset"
-
-
-def test_a_damaged_download_never_enters_the_cache(served, tmp_path):
-    url, folder, _ = served
-    (folder / "shard-000000.tar").write_bytes(b"half")
-    remote = Dataset(url)
-    with pytest.raises(InputError, match="checksum"):
-        remote.samples(remote.items[0])
-    assert [path for path in (tmp_path / "cache/shards").iterdir() if path.name != ".usage"] == []

@@ -128,16 +128,11 @@ def check_duration(clip: Clip | Stream, min_seconds: float) -> None:
         )
 
 
-def mono_clip(samples: np.ndarray, sample_rate: int, name: str) -> Clip:
-    """Check (frames, channels) and mix it down."""
-    return Clip(to_mono(_checked(samples), sample_rate), sample_rate, name)
-
-
 def source_paths(*sources: AudioSource) -> list[Path]:
     return [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
 
 
-def _checked(samples: np.ndarray) -> np.ndarray:
+def checked_samples(samples: np.ndarray) -> np.ndarray:
     if samples.size == 0:
         raise Undecodable("holds no samples")
     if not max(samples.max(), -samples.min()) <= _LARGEST_SAMPLE:  # a NaN fails any comparison
@@ -167,14 +162,14 @@ def _read(
             samples, rate = _from_array(source, sample_rate, name)
         if len(samples) > max_seconds * rate:
             raise TooLong(f"is longer than the limit of {max_seconds:g} s")
-        return _checked(samples), rate, name
+        return checked_samples(samples), rate, name
 
 
 def _scan(source: PathLike) -> tuple[Stream, np.ndarray]:
     """Check a file in one pass. Returns its blocks of (frames, channels), and its `channel_products`."""
     path, decoder = Path(source), BlockDecoder()
     with _naming_faults(str(source)), _opened(path) as file:
-        products = decoder.first_pass(file, lambda blocks: channel_products(map(_checked, blocks)))
+        products = decoder.first_pass(file, lambda blocks: channel_products(map(checked_samples, blocks)))
     _warn_of_faults(path, decoder.faults, decoder.frames / decoder.sample_rate)
 
     def blocks() -> Iterator[np.ndarray]:
