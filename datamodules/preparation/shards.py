@@ -10,7 +10,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
@@ -116,9 +116,7 @@ def write_shard(task: ShardTask, threads: int = 0, after_clip: Callable[[], None
                     item = _write_sample(tar, name, f"{place:09d}", entry, sample)
                     moments = sample.moments.offset, sample.moments.level
                     warnings = [fault.value for fault in sample.faults]
-                    rows.append(
-                        {"place": place, "item": asdict(item), "moments": moments, "warnings": warnings}
-                    )
+                    rows.append({"place": place, "item": item, "moments": moments, "warnings": warnings})
                 after_clip()
         shard = {"name": name, "items": sum("item" in row for row in rows), **_size_and_checksum(file)}
     write_json(task.output, f"{RECORDS_FOLDER}/{task.number:06d}.json", {"shard": shard, "rows": rows})
@@ -183,7 +181,7 @@ def _size_and_checksum(file: IO[bytes]) -> dict[str, Any]:
         return {"bytes": file.tell(), "sha256": hashlib.file_digest(written, "sha256").hexdigest()}
 
 
-def _write_sample(tar: Any, shard: str, key: str, entry: Entry, sample: _Sample) -> Item:
+def _write_sample(tar: Any, shard: str, key: str, entry: Entry, sample: _Sample) -> dict[str, Any]:
     """Keys are numbers, since WebDataset ends a key at its first dot. The file's name is in the JSON."""
     wav, samples = io.BytesIO(), sample.samples
     scipy.io.wavfile.write(wav, sample.sample_rate, samples)
@@ -193,7 +191,8 @@ def _write_sample(tar: Any, shard: str, key: str, entry: Entry, sample: _Sample)
     tar.write({"__key__": key, "json": description.encode(), "wav": wav.getvalue()})
     # The WAV member was written last, and is padded to a whole block.
     end = tar.tarstream.offset - -wav.getbuffer().nbytes % tarfile.BLOCKSIZE
-    return Item(key, shard, end - samples.nbytes, samples.dtype.str, crc32=zlib.crc32(samples.data), **fields)
+    item = Item(key, shard, end - samples.nbytes, samples.dtype.str, crc32=zlib.crc32(samples.data), **fields)
+    return {name: getattr(item, name) for name in Item.__slots__}  # `asdict` is slow
 
 
 def _segment(entry: Entry, decoded: Decoded) -> np.ndarray:
