@@ -5,7 +5,7 @@ PyAV is imported on use: most files never need it, and it takes a moment to load
 
 import functools
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -38,13 +38,24 @@ def read_header(file: ByteRange) -> tuple[float, int, bool] | None:
 
 def decode_blocks(segment: Segment, file: ByteRange) -> Iterator[Block]:
     """Adds what it finds to the segment's faults."""
-    with _default_track(file, segment.demuxer) as (container, stream):
+    with ExitStack() as opened:
+        container, stream = opened.enter_context(_default_track(file, segment.demuxer))
+        if _has_more_packets_than_time(container, stream):
+            # An edit list may trim on purpose. Where the track's own length is short too, both are stale.
+            unedited = opened.enter_context(
+                _default_track(file.part(0, file.size), None, ignore_editlist="1")
+            )
+            if _has_more_packets_than_time(*unedited):
+                container, stream = unedited
+            else:
+                segment.faults.add(Fault.EDITED)
         if len(container.streams.audio) > 1:
             segment.faults.add(Fault.OTHER_TRACKS)
         is_mp4 = "mp4" in container.format.name
         declared = float(stream.duration * stream.time_base) if stream.duration and is_mp4 else None
-        jitter = 1e-4 if container.format.name == "flac" else _JITTER_SECONDS
-        blocks = _gapless(_frames(container, stream), segment.faults, declared is not None, jitter)
+        blocks = _gapless(
+            _frames(container, stream), segment.faults, declared is not None, container.format.name == "flac"
+        )
         seconds, rate = 0.0, 1
         may_burst = container.format.name == "ogg" and segment.patches and Fault.DAMAGED in segment.faults
         for block, rate in blocks if declared is None else _unpadded(blocks, declared, segment.faults):
@@ -62,11 +73,18 @@ def decode_blocks(segment: Segment, file: ByteRange) -> Iterator[Block]:
             segment.faults.add(Fault.CUT_OFF)
 
 
+def _has_more_packets_than_time(container: Any, stream: Any) -> bool:
+    if "mp4" not in container.format.name or not (stream.duration and stream.sample_rate):
+        return False
+    unplayed = stream.frames * stream.frame_size - stream.duration * stream.time_base * stream.sample_rate
+    return unplayed > 2 * _LONGEST_PADDING_FRAMES and stream.codec_context.name in ("aac", "mp3float")
+
+
 @contextmanager
-def _default_track(file: ByteRange, demuxer: str | None) -> Iterator[tuple[Any, Any]]:
+def _default_track(file: ByteRange, demuxer: str | None, **options: str) -> Iterator[tuple[Any, Any]]:
     import av
 
-    options = {"format_whitelist": _allowed_formats(), "protocol_whitelist": "none"}
+    options |= {"format_whitelist": _allowed_formats(), "protocol_whitelist": "none"}
     try:
         container = av.open(file, "r", demuxer, container_options=options, metadata_errors="replace")
     except (av.FFmpegError, OSError, ValueError, OverflowError):
@@ -111,13 +129,12 @@ def _frames(container: Any, stream: Any) -> Iterator[Any]:
             yield None
 
 
-def _gapless(
-    frames: Iterator[Any], faults: set[Fault], has_length: bool, jitter_seconds: float
-) -> Iterator[Block]:
+def _gapless(frames: Iterator[Any], faults: set[Fault], has_length: bool, is_exact: bool) -> Iterator[Block]:
     """Silence takes the place of lost frames, so that what follows keeps its time."""
     import av
 
-    converter, converted, expected, has_failed = None, None, None, False
+    expected, jitter_seconds = None, 1e-4 if is_exact else _JITTER_SECONDS
+    converter, converted, has_failed = None, None, False
     for frame in frames:
         if frame is None:
             has_failed = True
@@ -125,6 +142,8 @@ def _gapless(
         rate, channels = frame.sample_rate, frame.layout.nb_channels
         if not (rate and channels and frame.samples):
             continue
+        if expected is None and is_exact and (frame.time or 0) < 1:  # a stream may be joined at any time
+            expected = 0.0
         gap = 0.0 if frame.time is None or expected is None else frame.time - expected
         if has_failed or gap > jitter_seconds:
             faults.add(Fault.DAMAGED)

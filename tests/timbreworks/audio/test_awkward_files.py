@@ -165,6 +165,25 @@ def test_a_cut_is_noticed_in_other_containers_too(read, caplog, kind):
     assert read(encoded(kind)[: len(encoded(kind)) * 7 // 10]).seconds < 1.6 and "cut off" in caplog.text
 
 
+def test_an_edit_list_is_followed_unless_the_whole_header_is_stale(read, caplog):
+    data = bytearray(encoded("m4a"))
+    struct.pack_into(">I", data, data.index(b"elst") + 12, 500)
+    assert read(data).seconds == 0.5 and "edit list" in caplog.text
+    struct.pack_into(">I", data, data.index(b"mdhd") + 20, 24000)
+    assert read(data).seconds == pytest.approx(2, abs=0.03) and "longer than" in caplog.text
+
+
+@pytest.mark.parametrize(("kind", "at"), [("mp3", 300), ("flac", 8300)])
+def test_the_first_frames_may_be_the_damaged_ones(read, caplog, kind, at):
+    data = encoded(kind)
+    assert read(data[:at] + bytes(600) + data[at + 600 :]).seconds == pytest.approx(2, abs=0.1)
+    assert "damaged or missing" in caplog.text and "cut off" not in caplog.text
+
+
+def test_what_follows_the_audio_and_is_no_tag_is_mentioned(read, caplog):
+    assert read(encoded("ogg") + encoded("ac3")).seconds == 2 and "ends in data" in caplog.text
+
+
 def test_a_playlist_opens_no_other_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "take.wav").write_bytes(encoded("wav"))

@@ -24,6 +24,7 @@ _OPENINGS = re.compile(
     ),
     re.DOTALL,
 )
+_LONGEST_UNREMARKED_BYTES = 2048
 _FLAC_LENGTH_PLACE, _FLAC_LENGTH_MASK = 21, (1 << 36) - 1
 
 
@@ -36,6 +37,11 @@ def find_segments(file: ByteRange) -> list[Segment]:
         start = _after_padding(file, after_tags(file, start + segment.stop))
         if segment.demuxer in ("mp3", "aac") and not _first_segment(file.part(start, file.size)):
             start = frames.next_mpeg_run(file, start)
+    if segments and not segments[-1].faults:
+        start = after_tags(file, segments[-1].stop)
+        rest = file.at(start, min(before_tags(file, start, file.size) - start, 1 << 20))
+        if len(rest.strip(b"\0")) > _LONGEST_UNREMARKED_BYTES:
+            segments[-1].faults.add(Fault.TRAILING_DATA)
     for segment in segments[:-1]:
         if Fault.CUT_OFF in segment.faults:  # the file goes on
             segment.faults = segment.faults - {Fault.CUT_OFF} | {Fault.DAMAGED}
@@ -62,7 +68,7 @@ def _first_segment(file: ByteRange) -> Segment | None:
 def _opens_stream(file: ByteRange) -> bool:
     head = file.at(0, 64)
     is_container = head.startswith((b"OggS", boxes.EBML_HEADER)) or head[4:8] == b"ftyp"
-    return is_container or bool(_OPENINGS.match(head)) or frames.is_mpeg(file, frames=20)
+    return is_container or bool(_OPENINGS.match(head)) or frames.is_mpeg_run(file, 0, frames=20)
 
 
 def _after_padding(file: ByteRange, position: int) -> int:

@@ -22,7 +22,8 @@ _KBPS = {  # by whether it is MPEG-1, and by layer
     (False, 3): _LOW_KBPS,
 }
 _FRAMES_TO_SYNCHRONISE = 3  # cover art is full of single false headers
-_XING_SLACK_FRAMES, _XING_SLACK_SHARE = 2, 0.02  # encoders count in several ways
+_XING_SLACK_FRAMES = 2  # encoders count in several ways
+_CUT_OFF_SHARE = 0.02
 _TS_BYTES, _TS_SYNC = 188, 0x47
 
 
@@ -82,8 +83,12 @@ class _Frame(NamedTuple):
     stream: tuple[int, ...]  # what all frames of one stream share
 
 
-def is_mpeg(file: ByteRange, frames: int = _FRAMES_TO_SYNCHRONISE) -> bool:
-    return _is_run(file, 0, frames)
+def is_mpeg(file: ByteRange) -> bool:
+    """A frame at the start, and a run of such frames soon after, as the first few may be damaged."""
+    if (first := _frame_at(file, 0)) is None:
+        return False
+    run = _frame_at(file, next_mpeg_run(file.part(0, min(file.size, 1 << 15)), 0))
+    return run is not None and run.stream == first.stream
 
 
 def mpeg_segment(file: ByteRange) -> Segment:
@@ -120,7 +125,7 @@ def mpeg_segment(file: ByteRange) -> Segment:
 
 
 def next_mpeg_run(file: ByteRange, start: int) -> int:
-    return next((at for at in occurrences(file, b"\xff", start) if _is_run(file, at)), file.size)
+    return next((at for at in occurrences(file, b"\xff", start) if is_mpeg_run(file, at)), file.size)
 
 
 def _check_xing_frame(file: ByteRange, segment: Segment, count: int) -> None:
@@ -137,8 +142,9 @@ def _check_xing_frame(file: ByteRange, segment: Segment, count: int) -> None:
         segment.patches[place + 8] = count.to_bytes(4, "big")
         if flags & 2:
             segment.patches[place + 12] = min(segment.stop, 0xFFFFFFFF).to_bytes(4, "big")
-    elif count < (1 - _XING_SLACK_SHARE) * declared - _XING_SLACK_FRAMES and not segment.faults:
-        segment.faults.add(Fault.CUT_OFF)
+    elif count < declared - _XING_SLACK_FRAMES and not segment.faults:
+        is_cut_off = declared - _XING_SLACK_FRAMES - count > _CUT_OFF_SHARE * declared
+        segment.faults.add(Fault.CUT_OFF if is_cut_off else Fault.DAMAGED)
 
 
 def _xing_place(head: bytes) -> int:
@@ -147,7 +153,7 @@ def _xing_place(head: bytes) -> int:
     return place if place > 0 and not any(head[6:place]) else 0
 
 
-def _is_run(file: ByteRange, position: int, frames: int = _FRAMES_TO_SYNCHRONISE) -> bool:
+def is_mpeg_run(file: ByteRange, position: int, frames: int = _FRAMES_TO_SYNCHRONISE) -> bool:
     first = _frame_at(file, position)
     for _ in range(frames):
         if not first or not (frame := _frame_at(file, position)) or frame.stream != first.stream:

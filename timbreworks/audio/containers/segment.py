@@ -17,6 +17,8 @@ class Fault(enum.Enum):
     CUT_OFF = "is cut off or damaged"
     DAMAGED = "has damaged or missing frames"
     UNDERSTATED = "is longer than its header says"
+    TRAILING_DATA = "ends in data that is neither its audio nor a tag"
+    EDITED = "has an edit list that leaves some audio out"
     OTHER_TRACKS = "has other audio tracks beside the default one"
 
 
