@@ -11,7 +11,7 @@ from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.stft import Stft, magnitude
 from timbreworks.generation.compiled import CompiledDecoder, CompiledStreams
 from timbreworks.generation.sampling import SamplingConfig, encode, generate, stretches_for
-from timbreworks.models.wavenet import surprise
+from timbreworks.models.wavenet import negative_log_likelihood
 from timbreworks.trained.translator import Translator
 
 
@@ -26,7 +26,7 @@ def likelihood_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[l
         streams = CompiledStreams(CompiledDecoder(decoder, weights), len(clips))
         frames = zip(decoder.deepened(latents), codes.split(decoder.frame_samples), strict=True)
         logits = np.concatenate([streams.logits(latent, given.numpy()) for latent, given in frames])
-        yield [weights, f"{surprise(torch.from_numpy(logits), codes).mean():.5f}"]
+        yield [weights, f"{negative_log_likelihood(torch.from_numpy(logits), codes).mean():.5f}"]
 
 
 @torch.no_grad()
@@ -42,7 +42,7 @@ def seam_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[list[ob
                 generate(decoder, latents, rate, SamplingConfig(method=method, denoise=False))
             )
             codes = mu_law.to_codes(wave)[None]
-            nats = surprise(decoder(codes, torch.from_numpy(latents)[None]), codes)
+            nats = negative_log_likelihood(decoder(codes, torch.from_numpy(latents)[None]), codes)
             spectra = magnitude(Stft(2 * size, size)(wave))
             frames = (
                 nats.view(-1, size).mean(1),

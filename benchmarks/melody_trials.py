@@ -8,7 +8,7 @@ from scipy.signal import periodogram
 
 from benchmarks.notes import melody, shared_pitches
 from benchmarks.pitch_judge import heard_pitches, is_kept
-from lightning_modules.translator.listeners import Listener
+from lightning_modules.translator.domain_classifiers import PredictDomain
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import rms
 from timbreworks.audio.tuning import hertz_of
@@ -53,7 +53,7 @@ def melody_figures(
     method: Callable[[Clip], Clip],
     melodies: Iterator[tuple[Clip, list[int]]],
     target: str,
-    listeners: Sequence[Listener],
+    listeners: Sequence[PredictDomain],
 ) -> Figures:
     rows, noises = [], []
     for content, pitches in melodies:

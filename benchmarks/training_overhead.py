@@ -1,81 +1,64 @@
 """What the platform adds to a step of the `small` classifier, against a bare loop on tensors in memory.
 
-A bare step runs after each real one, since a shared machine's speed drifts by more than the difference.
+A bare step runs before each real one, since a shared machine's speed drifts by more than the difference.
 """
 
+import argparse
 import itertools
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from pytorch_lightning import Callback, Trainer
 
 from benchmarks.measuring import print_table
 from benchmarks.recordings import DATA
 from cluster import train
-from datamodules.loading.steps import Batch
-from datamodules.preparation import dataset_from
-from datamodules.storage.dataset import Dataset
-from lightning_modules.classifier.task import CLASSIFIER, build
-from lightning_modules.recorder import Recorder
 from timbreworks.models.sound_classifier import SoundClassifier
 
-STEPS, FIRST_EPOCH = 300, 10
+FIRST_EPOCH = 10
+MARKS: list[tuple[float, float]] = []  # the clock before and after each bare step
+clock = time.perf_counter
 
 
-def bare_loop(dataset: Dataset) -> Callable[[], None]:
-    config = CLASSIFIER.resolve("small")
-    data, model = build(config, dataset, True)[1], SoundClassifier(config.model, len(dataset.classes))
-    batches = itertools.cycle([data.batch(step).shares[0].tensors for step in range(1, 11)])
-    optimiser = torch.optim.AdamW(model.parameters())
+class BareStep(Callback):
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._model = SoundClassifier(pl_module.config.model, len(pl_module.classes))
+        self._optimizer = torch.optim.AdamW(self._model.parameters(), fused=True)  # as ours is
+        self._seen: list[dict[str, Any]] = []
 
-    def step() -> None:
-        batch = next(batches)
-        optimiser.zero_grad()
-        F.cross_entropy(model(batch["wave"]), batch["target"]).backward()
-        optimiser.step()
-
-    return step
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        began = clock()
+        self._seen += [batch] * (batch_idx < FIRST_EPOCH)
+        batch = self._seen[batch_idx % FIRST_EPOCH]
+        self._optimizer.zero_grad()
+        F.cross_entropy(self._model(batch["wave"]), batch["target"]).backward()
+        self._optimizer.step()
+        MARKS.append((began, clock()))
 
 
 def main() -> None:
-    marks, end_step = [], Recorder.on_train_batch_end
+    global clock
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; use one thread")
+    options = parser.parse_known_args()[0]
+    clock = time.process_time if options.cpu_time else time.perf_counter
     with tempfile.TemporaryDirectory() as scratch:
-        dataset = dataset_from(str(DATA / "esc10"), Path(scratch, "esc10"))
-        bare_step = bare_loop(dataset)
+        trainer = {"max_steps": options.steps, "callbacks": [f"{__name__}:BareStep"]}
+        train("classifier", DATA / "esc10", Path(scratch, "run"), preset="small", trainer=trainer)
 
-        def then_a_bare_step(
-            self: Recorder, trainer: Any, module: Any, out: Any, batch: Batch, at: int
-        ) -> None:
-            end_step(self, trainer, module, out, batch, at)
-            ours_ended = time.perf_counter()
-            bare_step()
-            marks.append((ours_ended, time.perf_counter(), batch.waited_seconds))
-
-        with mock.patch.object(Recorder, "on_train_batch_end", then_a_bare_step):
-            train(
-                "classifier",
-                dataset.location,
-                Path(scratch, "run"),
-                preset="small",
-                trainer={"max_steps": STEPS},
-            )
-
-    ours_ended, bare_ended, waited = np.array(marks).T
-    ours, bare, waited = ours_ended[1:] - bare_ended[:-1], (bare_ended - ours_ended)[1:], waited[1:]
+    pairs = itertools.pairwise(MARKS)
+    bare, ours = np.array([(ended - began, following[0] - ended) for (began, ended), following in pairs]).T
     rows = []
     for name, part in (("First epoch", slice(FIRST_EPOCH - 1)), ("After it", slice(FIRST_EPOCH - 1, None))):
-        our_step, bare_step_seconds = ours[part].mean(), bare[part].mean()
-        milliseconds = [round(1000 * seconds) for seconds in (bare_step_seconds, our_step)]
-        rows.append(
-            [name, *milliseconds, our_step / bare_step_seconds, f"{waited[part].mean() / our_step:.1%}"]
-        )
-    print_table(["Steps", "Bare step, ms", "Our step, ms", "Ratio", "Waiting for data"], rows)
+        means = bare[part].mean(), ours[part].mean()
+        rows.append([name, *(round(1000 * seconds, 1) for seconds in means), f"{means[1] / means[0]:.3f}"])
+    print_table(["Steps", "Bare step, ms", "Our step, ms", "Ratio"], rows)
 
 
 if __name__ == "__main__":

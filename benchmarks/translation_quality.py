@@ -13,7 +13,12 @@ from benchmarks.measuring import add_work_option, print_table, run_command, work
 from benchmarks.melody_trials import NOTE_SECONDS, each_note, melody_figures, unseen_melodies
 from benchmarks.notes import write_melodies
 from benchmarks.recordings import recording
-from lightning_modules.translator.listeners import Listener, linear_listener, over_hiss, trained_listener
+from lightning_modules.translator.domain_classifiers import (
+    PredictDomain,
+    linear_classifier,
+    over_hiss,
+    trained_classifier,
+)
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.write import write_clip
@@ -37,7 +42,7 @@ def noisy_copy(data: Path, folder: Path, rate: int) -> Path:
     return folder
 
 
-def network_listener(data: Path, run: Path, translator: Translator) -> Listener:
+def network_listener(data: Path, run: Path, translator: Translator) -> PredictDomain:
     """Our own `compact` classifier, at the translator's rate. It has heard real recordings only."""
     rate = translator.model.config.sample_rate
     spectrogram = (
@@ -45,10 +50,10 @@ def network_listener(data: Path, run: Path, translator: Translator) -> Listener:
     )
     words = ("--preset", "small", f"model.seconds={NOTE_SECONDS}", "trainer.max_steps=400", *spectrogram)
     run_command("train", "classifier", "--data", data, "--run-dir", run, *words)
-    return trained_listener(run, translator.domains)
+    return trained_classifier(run, translator.domains)
 
 
-def melody_rows(translator: Translator, listeners: Sequence[Listener]) -> Iterator[list[object]]:
+def melody_rows(translator: Translator, listeners: Sequence[PredictDomain]) -> Iterator[list[object]]:
     names, rate = translator.domains, translator.model.config.sample_rate
     for source, target in (names, names[::-1]):
         translate = functools.partial(translator.translate, to=target)
@@ -74,7 +79,7 @@ def melodies(work: Path, names: Sequence[str]) -> None:
         network_listener(
             noisy_copy(data, work / "noisy-melodies", rate), work / "noisy-classifier", translator
         ),
-        linear_listener(pieces),
+        linear_classifier(pieces),
         network_listener(data, work / "clean-classifier", translator),
     ]
     header = [

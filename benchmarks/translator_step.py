@@ -15,11 +15,11 @@ from benchmarks.measuring import print_table
 from benchmarks.plain_wavenet import PlainDecoder, PlainEncoder
 from benchmarks.recordings import recording
 from cluster import train
-from datamodules.loading.steps import Batch
+from datamodules.loading.loader import Batch
 from datamodules.preparation import dataset_from
-from lightning_modules.base import Tensors, Update
+from lightning_modules.tasks import TASKS
 from lightning_modules.translator.module import TranslatorModule
-from lightning_modules.translator.task import TRANSLATOR, build
+from lightning_modules.translator.task import TRANSLATOR
 from timbreworks.audio import mu_law
 from timbreworks.models.wavenet import DomainClassifier
 
@@ -37,19 +37,21 @@ class TwoPasses:
         parts = ([*self.encoder.parameters(), *self.decoder.parameters()], self.confusion.parameters())
         self.optimizers = [torch.optim.Adam(parameters, 1e-3) for parameters in parts]
 
-    def step(self, tensors: Tensors) -> None:
+    def step(self, tensors: Batch) -> None:
         with torch.no_grad():
-            latents = self.encoder(tensors["heard"])
-        self._descend(self.optimizers[1], F.cross_entropy(self.confusion(latents.mT), tensors["domain"]))
-        self._descend(self.optimizers[0], self.loss(tensors))
+            latents = self.encoder(tensors["augmented"])
+        self._optimise(
+            self.optimizers[1], F.cross_entropy(self.confusion(latents.mT), torch.tensor([tensors["domain"]]))
+        )
+        self._optimise(self.optimizers[0], self.loss(tensors))
 
-    def loss(self, tensors: Tensors) -> torch.Tensor:
-        latents, codes = self.encoder(tensors["heard"]), mu_law.to_codes(tensors["wave"])
-        told_apart = F.cross_entropy(self.confusion(latents.mT), tensors["domain"])
+    def loss(self, tensors: Batch) -> torch.Tensor:
+        latents, codes = self.encoder(tensors["augmented"]), mu_law.to_codes(tensors["wave"])
+        told_apart = F.cross_entropy(self.confusion(latents.mT), torch.tensor([tensors["domain"]]))
         return F.cross_entropy(self.decoder(codes, latents), codes) - 0.01 * told_apart
 
     @staticmethod
-    def _descend(optimizer: torch.optim.Optimizer, loss: torch.Tensor) -> None:
+    def _optimise(optimizer: torch.optim.Optimizer, loss: torch.Tensor) -> None:
         optimizer.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], 1)
@@ -58,29 +60,20 @@ class TwoPasses:
 
 def step_seconds(dataset: str, run: Path) -> list[float]:
     """Medians, taken in turns inside one real training run."""
-    plain, update, times = TwoPasses(), TranslatorModule.update, []
+    plain, marks = TwoPasses(), []
 
-    def both(module: TranslatorModule, batch: Batch) -> Update:
+    def plain_step(module: TranslatorModule, batch: Batch, batch_idx: int) -> None:
         began = time.perf_counter()
-        plain.step(batch.shares[0].tensors)
-        between = time.perf_counter()
-        result = update(module, batch)
-        times.append([between - began, time.perf_counter() - between])
-        return result
+        plain.step(batch)
+        marks.append([began, time.perf_counter()])
 
-    with (
-        patch.object(TranslatorModule, "update", both),
-        patch.object(TranslatorModule, "audio_examples", dict_of_none),
-    ):
+    with patch.object(TranslatorModule, "on_train_batch_start", plain_step):
         train("translator", dataset, run, preset="paper", **_ONE_CLIP | {"trainer.max_steps": _STEPS})
-    return np.median(times[2:], axis=0).tolist()
+    began, between = np.array(marks)[2:].T
+    return [float(np.median(between - began)), float(np.median(began[1:] - between[:-1]))]
 
 
-def dict_of_none(*_: object) -> dict[str, Any]:
-    return {}
-
-
-def kept_gb(loss_of: Any, tensors: Tensors, half: bool) -> float:
+def kept_gb(loss_of: Any, tensors: Batch, half: bool) -> float:
     """What the forward pass keeps for the backward pass, with the weights that it holds on to."""
     storages = {}
 
@@ -96,9 +89,9 @@ def kept_gb(loss_of: Any, tensors: Tensors, half: bool) -> float:
 def memory_rows(dataset: Any) -> Iterator[list[object]]:
     for name, recompute in (("Plain", None), ("Ours", False), ("Ours, `recompute=true`", True)):
         config = TRANSLATOR.resolve("paper", None, _ONE_CLIP | {"recompute": bool(recompute)})
-        module, data = build(config, dataset, True)
-        loss_of = TwoPasses().loss if recompute is None else module.training_metrics
-        yield [name, *(kept_gb(loss_of, data.batch(1).shares[0].tensors, half) for half in (False, True))]
+        module, data = TASKS["translator"].build(config, dataset, True)
+        loss_of = TwoPasses().loss if recompute is None else module.compute_losses
+        yield [name, *(kept_gb(loss_of, data.batch(1), half) for half in (False, True))]
 
 
 def main() -> None:

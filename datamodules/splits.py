@@ -28,32 +28,36 @@ def assign_splits(entries: Sequence[Entry], validation_share: float, test_share:
 
 
 @dataclass(frozen=True)
-class Parts:
+class Splits:
     train: list[Item]
     validation: list[Item]
     test: list[Item]
 
+    @property
+    def seconds(self) -> list[float]:
+        return [sum(item.seconds for item in items) for items in (self.train, self.validation, self.test)]
 
-def choose_parts(dataset: Dataset, test_fold: int | None, validation_share: float) -> Parts:
+
+def choose_splits(dataset: Dataset, test_fold: int | None, validation_share: float) -> Splits:
     """A run's view of a dataset. With no published validation split, one comes out of its training clips."""
     if test_fold is not None and test_fold not in dataset.folds:
         known = f"its folds are {', '.join(map(str, dataset.folds))}" if dataset.folds else "it has no folds"
         raise InputError(f"data.test_fold is {test_fold}, but {known}. Choose one of the dataset's, or null.")
-    parts = Parts([], [], [])
+    splits = Splits([], [], [])
     if test_fold is None and dataset.folds and not any(item.split == "test" for item in dataset.items):
         test_fold = dataset.folds[0]
     for item in dataset.items:
         if test_fold is not None and item.fold == test_fold:
-            parts.test.append(item)
+            splits.test.append(item)
         elif test_fold is None or item.split != "test":
-            getattr(parts, item.split).append(item)
-    if parts.validation:
-        return parts
-    chosen = _draw_recordings(parts.train, validation_share, "inner validation")
-    return Parts(
-        [item for item in parts.train if item.recording not in chosen],
-        [item for item in parts.train if item.recording in chosen],
-        parts.test,
+            getattr(splits, item.split).append(item)
+    if splits.validation:
+        return splits
+    chosen = _draw_recordings(splits.train, validation_share, "inner validation")
+    return Splits(
+        [item for item in splits.train if item.recording not in chosen],
+        [item for item in splits.train if item.recording in chosen],
+        splits.test,
     )
 
 

@@ -1,13 +1,15 @@
 """The settings that every training job has. docs/settings.md says what each one does."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from datamodules.loading.config import DataConfig
 from timbreworks.errors import InputError
 from timbreworks.hardware import check_memory
 from timbreworks.settings import setting
 from timbreworks.tracking.config import WandbConfig
+
+_NODE_DEVICES = 8  # a batch that keeps half of them busy may run on all, so that every preset does
 
 
 @dataclass
@@ -18,6 +20,8 @@ class TrainerConfig:
     accelerator: Literal["auto", "cpu", "cuda"] = setting("auto", role="placement")
     timeout_seconds: float = setting(1800.0, role="placement", at_least=1, at_most=1e7)
     precision: Literal["auto", "fp32", "fp16"] = "auto"
+    loss_scale: float = setting(1024.0, role="placement", at_least=1, at_most=2**24)
+    deterministic: bool = setting(False, before=True)
     accumulate: int = setting(1, at_least=1)
     checkpoint_every: int = setting(200, at_least=1)
     keep_checkpoints: int = setting(2, at_least=1)
@@ -26,10 +30,16 @@ class TrainerConfig:
     export: Literal["last", "best"] = "last"
     max_skipped_steps: int = setting(5, at_least=1)
     init_from: str | None = setting(None, path=True)
+    callbacks: list[Any] | None = setting(None, role="placement")
+    loggers: list[Any] | None = setting(None, role="placement")
+    profiler: Literal["simple", "advanced", "pytorch"] | None = setting(None, role="placement")
 
     @property
     def ranks(self) -> int:
         return self.devices * self.nodes
+
+    def uses_fp16(self, device_type: str) -> bool:
+        return self.precision == "fp16" or (self.precision == "auto" and device_type == "cuda")
 
     def check_validation(self, has_any: bool) -> None:
         if not has_any and (self.patience or self.export == "best"):
@@ -61,10 +71,12 @@ class TrainingConfig:
     wandb: WandbConfig = field(default_factory=WandbConfig)
 
     def check(self) -> None:
-        if self.data.batch_size < (pieces := self.trainer.ranks * self.trainer.accumulate):
+        rows, trainer = self.data.batch_size // self.trainer.accumulate, self.trainer
+        if trainer.ranks > (max(rows, _NODE_DEVICES) if 2 * rows >= _NODE_DEVICES else rows):
             raise InputError(
-                f"data.batch_size={self.data.batch_size} is the global batch, too small for {pieces} "
-                "pieces (trainer.devices, trainer.nodes and trainer.accumulate multiplied). Raise it."
+                f"data.batch_size={self.data.batch_size} is the global batch, too small to divide by "
+                f"{trainer.ranks * trainer.accumulate} (trainer.devices, trainer.nodes and "
+                "trainer.accumulate multiplied). Raise it."
             )
 
     def check_batch_memory(self, example_samples: int, length_key: str) -> None:

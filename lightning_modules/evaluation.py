@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from datamodules.preparation import PrepareConfig, dataset_from
-from datamodules.splits import Parts
+from datamodules.splits import Splits
 from datamodules.storage.dataset import Dataset, Item, is_dataset
 from timbreworks.errors import InputError
 from timbreworks.files import check_writable_folder
@@ -25,9 +26,12 @@ class Request:
     notes: str | None = None
 
     @contextmanager
-    def dataset(self, preparation: PrepareConfig | None = None) -> Iterator[tuple[Dataset, bool]]:
+    def dataset(
+        self, config: Any, preparation: PrepareConfig | None = None
+    ) -> Iterator[tuple[Dataset, bool]]:
         """The data, and whether it is what the run was trained on."""
-        with prepared(self.data or own_data(self.run), preparation) as dataset:
+        with prepared(self.data or training_data(self.run), preparation) as dataset:
+            dataset.limit_cache(config.data.disk_cache_mb)
             is_own = dataset.fingerprint == self.run.record()["dataset_fingerprint"]
             if not is_own and self.data is None:
                 raise InputError(
@@ -49,13 +53,13 @@ class Request:
             return None
         return self.run.media / usual_name
 
-    def held_out(self, parts: Parts, what: str = "The data") -> tuple[str, list[Item]]:
+    def held_out(self, splits: Splits, what: str = "The data") -> tuple[str, list[Item]]:
         """The name of a split, and its items."""
-        if parts.test:
-            return "test", parts.test
-        if parts.validation:
+        if splits.test:
+            return "test", splits.test
+        if splits.validation:
             log.warning("%s has no test clips, so these figures are on the validation clips.", what)
-            return "validation", parts.validation
+            return "validation", splits.validation
         raise InputError(
             f"{self.run.path} was trained on every clip of its data. Name other clips with --data."
         )
@@ -67,7 +71,7 @@ def prepared(location: str, preparation: PrepareConfig | None = None) -> Iterato
         yield dataset_from(location, Path(scratch), config=preparation)
 
 
-def own_data(run: RunFolder) -> str:
+def training_data(run: RunFolder) -> str:
     place = run.record()["dataset"]
     location = place if "://" in place else str(run.path / place)
     if not is_dataset(location):

@@ -29,22 +29,24 @@ class Muon(torch.optim.AdamW):
                 if weight.grad is not None and 1 < len(weight) < weight.numel():
                     alike[weight.shape].append(weight)
             for weights in alike.values():
-                updates = orthogonalised(torch.stack([self._direction(weight) for weight in weights]))
+                updates = orthogonalised(torch.stack(self._directions(weights)).flatten(2))
                 size = group["lr"] * _ADAM_RMS * math.sqrt(max(updates.shape[1:]))
-                for weight, update in zip(weights, updates, strict=True):
-                    weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(
-                        update.view_as(weight), alpha=size
-                    )
-                    weight.grad = None  # so AdamW passes it by
+                if group["weight_decay"]:
+                    torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])
+                torch._foreach_sub_(weights, updates.view(-1, *weights[0].shape).unbind(), alpha=size)
+                for weight in weights:
+                    weight.grad = None  # so AdamW leaves it out
         super().step()
         return loss
 
-    def _direction(self, weight: Any) -> torch.Tensor:
-        """Nesterov's momentum, as (outputs, inputs)."""
-        state = self.state[weight]
-        if not state:  # AdamW looks for `step` in every state that it loads
-            state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
-        return weight.grad.lerp(state["momentum"].lerp_(weight.grad, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
+    def _directions(self, weights: list[Any]) -> tuple[torch.Tensor, ...]:
+        """Nesterov's momentum."""
+        for weight in weights:
+            if not self.state[weight]:  # AdamW looks for `step` in every state that it loads
+                self.state[weight].update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
+        gradients, momenta = [w.grad for w in weights], [self.state[w]["momentum"] for w in weights]
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        return torch._foreach_lerp(gradients, momenta, _MOMENTUM)
 
 
 def orthogonalised(matrices: torch.Tensor) -> torch.Tensor:

@@ -1,61 +1,82 @@
-"""The kinds of model that can be trained. To add one, write its Task and list it here."""
+"""Tasks by name: building one's module and data, and evaluating its run."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import hashlib
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
 
-from datamodules.preparation import PrepareConfig
-from datamodules.storage.dataset import Dataset
-from lightning_modules.classifier import evaluation as classifier_evaluation
-from lightning_modules.classifier import task as classifier
+from filelock import FileLock
+
+from datamodules.preparation import check_source, dataset_from
+from datamodules.storage.dataset import Dataset, is_dataset
 from lightning_modules.evaluation import Request
-from lightning_modules.timbre import evaluation as timbre_evaluation
-from lightning_modules.timbre import task as timbre
-from lightning_modules.translator import evaluation as translator_evaluation
-from lightning_modules.translator import task as translator
-from timbreworks.errors import InputError, unknown_name
+from lightning_modules.task import Task
+from timbreworks.errors import InputError
+from timbreworks.files import PathLike, cache_folder
 from timbreworks.runs.model_file import read_description
-from timbreworks.settings import Schema
+from timbreworks.settings import ConfigFiles
+from timbreworks.trained.plugins import BUNDLED_TASKS, import_task, name_of_task, trusted_task
 
-if TYPE_CHECKING:
-    from datamodules.loading.steps import StepDataModule
-    from lightning_modules.base import StepModule
-
-
-@dataclass(frozen=True)
-class Task:
-    schema: Schema[Any]
-    # Both take the config, the dataset and whether the run is new. `check` refuses all that would fail later.
-    check: Callable[[Any, Dataset, bool], None]
-    build: Callable[[Any, Dataset, bool], tuple["StepModule", "StepDataModule"]]
-    evaluate: Callable[[Request], dict[str, Any]]
-    preparation: PrepareConfig | None = None  # for a corpus that is given in place of a dataset
+VALIDATION_SHARE = 0.1  # for a preset that holds no clips out, where `val_loss` is needed
 
 
-TASKS = {
-    "classifier": Task(
-        classifier.CLASSIFIER, classifier.check, classifier.build, classifier_evaluation.evaluate
-    ),
-    "timbre": Task(timbre.TIMBRE, timbre.check, timbre.build, timbre_evaluation.evaluate, timbre.PREPARATION),
-    "translator": Task(
-        translator.TRANSLATOR, translator.check, translator.build, translator_evaluation.evaluate
-    ),
-}
+def task_named(kind: str | type[Task]) -> Task:
+    """For a name that the user gave: a bundled task, an entry point or `package:Class`."""
+    name = kind if isinstance(kind, str) else name_of_task(kind)
+    return import_task(name, Task)(name)
 
 
-def task_named(kind: str) -> Task:
-    if kind not in TASKS:
-        raise unknown_name("The kind of model", kind, TASKS)
-    return TASKS[kind]
+TASKS = {name: task_named(name) for name in BUNDLED_TASKS}
 
 
-def evaluate(request: Request) -> dict[str, Any]:
+def build(
+    kind: str | type[Task],
+    data: PathLike,
+    *,
+    preset: str | None = None,
+    config: ConfigFiles = None,
+    module: type | None = None,
+    **settings: Any,
+) -> tuple[Any, Any]:
+    """A LightningModule and its LightningDataModule, for any Trainer.
+
+    `data` is a dataset, its URL, or a corpus, which is prepared into the cache. `module` is a subclass to
+    use in place of the task's own. Other keywords are settings.
+    """
+    task = task_named(kind)
+    resolved = task.schema.resolve(preset, config, settings)
+    if preset and not resolved.data.validation_share:  # a Trainer's callbacks monitor `val_loss`
+        files = config if isinstance(config, list | tuple) else [config] if config else []
+        resolved = task.schema.resolve(
+            preset, [{"data.validation_share": VALIDATION_SHARE}, *files], settings
+        )
+    check_source(str(data))
+    task.check_sources(resolved)
+    dataset = _dataset(str(data), task)
+    dataset.limit_cache(resolved.data.disk_cache_mb)
+    task.check(resolved, dataset, True)
+    return task.build(resolved, dataset, True, module)
+
+
+def evaluate(request: Request, task: str | None = None) -> dict[str, Any]:
+    """`task` is the user's word for a task that is not installed."""
     record = request.run.record()  # a model file alone does not say what it was trained on
     if record["kind"] == "sweep" and request.run.model_file.exists():
         raise InputError(f"{request.run.path} holds a sweep. Name a trial's own folder, trials/N/run.")
-    kind = read_description(request.run.path)["kind"]
-    if kind != "translator" and (request.classifier or request.notes):
+    model_kind = read_description(request.run.path)["kind"]
+    if model_kind != "translator" and (request.classifier or request.notes):
         raise InputError(
-            f"--classifier and --notes are for a translator, and {request.run.path} holds a {kind} model."
+            f"--classifier and --notes are for a translator, and {request.run.path} holds a {model_kind}."
         )
-    return {"kind": kind} | task_named(kind).evaluate(request)
+    found = task_named(task) if task else trusted_task(record["kind"])(record["kind"])
+    return {"kind": model_kind} | found.evaluate(request)
+
+
+def _dataset(location: str, task: Task) -> Dataset:
+    """A corpus is prepared once, by whichever of DDP's processes comes first."""
+    source = location if "://" in location else str(Path(location).absolute())
+    folder = (
+        cache_folder("datasets") / hashlib.sha256(ascii((source, task.preparation)).encode()).hexdigest()[:16]
+    )
+    with nullcontext() if is_dataset(location) else FileLock(folder.with_suffix(".lock")):
+        return dataset_from(location, folder, True, task.preparation)

@@ -15,6 +15,7 @@ from timbreworks.optimisation.hybrids import HYBRID
 from timbreworks.optimisation.jobs import Result, run_hybrid, run_texture, run_transfer
 from timbreworks.runs.model_file import read_description
 from timbreworks.trained.classifier import Classifier
+from timbreworks.trained.plugins import import_task, trusted_task
 from timbreworks.trained.timbre import Timbre
 from timbreworks.trained.translator import Translator
 
@@ -94,9 +95,16 @@ def score(
     return Judge(original, read_clips(_several(style), sample_rate, "style", min_seconds=MIN_SECONDS))(judged)
 
 
-def load(run: PathLike, *, device: str = "auto") -> Classifier | Timbre | Translator:
-    """The trained model of a run folder, or of a model.safetensors on its own."""
-    return _KINDS[read_description(Path(run))["kind"]].load(Path(run), device)
+def load(run: PathLike, *, device: str = "auto", task: str | None = None) -> Any:
+    """The trained model of a run folder, or of a model.safetensors on its own.
+
+    Ours give a `Classifier`, a `Timbre` or a `Translator`. For a task of your own that is neither installed
+    nor imported, name it as `task`: the code that a folder names is never imported unasked.
+    """
+    kind = read_description(Path(run))["kind"]
+    if kind in _KINDS:
+        return _KINDS[kind].load(Path(run), device)
+    return (import_task(task) if task else trusted_task(kind))(task or kind).load(Path(run), device)
 
 
 def _several(source: Any) -> list[AudioSource]:

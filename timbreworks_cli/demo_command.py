@@ -34,8 +34,8 @@ def demo(
         import torch
 
         from cluster.training.job import train
-        from lightning_modules.classifier.evaluation import evaluate
         from lightning_modules.evaluation import Request
+        from lightning_modules.tasks import evaluate
         from sweeps.running import check_folder, checked, sweep_with
         from sweeps.specs.resolve import resolve_spec
         from timbreworks.audio.synthetic import write_corpus

@@ -98,7 +98,7 @@ def _parsed(context: typer.Context, words: list[str]) -> tuple[str, dict[str, An
     chosen: Any = context.find_root().command
     depth = 2 if words[:1] == ["train"] else 1
     for word in words[:depth]:
-        chosen = chosen and chosen.commands.get(word)
+        chosen = chosen and chosen.get_command(context, word)
     if words[:1] not in (["train"], ["sweep"]) or len(words) < depth or not chosen:
         raise InputError("Give the job after --: train classifier, train timbre, train translator or sweep.")
     try:

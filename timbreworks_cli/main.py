@@ -1,5 +1,7 @@
 """The tree of commands."""
 
+from typing import Any
+
 import typer
 
 from timbreworks.startup import spare_the_collector
@@ -21,8 +23,9 @@ from timbreworks_cli.presets_command import presets
 from timbreworks_cli.sweep_command import sweep
 
 
-def _group(summary: str) -> typer.Typer:
+def _group(summary: str, **options: Any) -> typer.Typer:
     return typer.Typer(
+        **options,
         help=summary,
         no_args_is_help=True,
         add_completion=False,
@@ -55,7 +58,11 @@ data.command()(data_commands.prepare)
 data.command()(data_commands.inspect)
 app.add_typer(data, name="data")
 
-train = _group("Train a model.\n\nExample: timbreworks train classifier --data sounds --run-dir runs/clf")
+train = _group(
+    "Train a model: one of these, an installed task, or your own as package:Class.\n\n"
+    "Example: timbreworks train classifier --data sounds --run-dir runs/clf",
+    cls=train_commands.TrainGroup,
+)
 train.command()(train_commands.classifier)
 train.command()(train_commands.timbre)
 train.command()(train_commands.translator)

@@ -19,7 +19,7 @@ from timbreworks_cli.arguments import (
     words,
 )
 from timbreworks_cli.output import command, table
-from timbreworks_cli.reports import LINES
+from timbreworks_cli.reports import LINES, metric_lines
 
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A trained run's folder.")]
 Device = Annotated[str, typer.Option(metavar="NAME", help="auto, cpu or cuda.")]
@@ -37,6 +37,12 @@ def evaluate(
         str | None,
         typer.Option(metavar="DATA", help="For a translator: single notes to embed, such as NSynth."),
     ] = None,
+    task: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PACKAGE:CLASS", help="For a model of your own that is not installed: its task."
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Measure a trained model on its held-out clips, or on other data.
@@ -48,8 +54,8 @@ def evaluate(
         from lightning_modules.evaluation import Request
         from timbreworks.runs.folder import RunFolder
 
-        report = tasks.evaluate(Request(RunFolder(run), data, plot, classifier, notes))
-        outcome.show(report, *LINES[report["kind"]](report))
+        report = tasks.evaluate(Request(RunFolder(run), data, plot, classifier, notes), task)
+        outcome.show(report, *LINES.get(report["kind"], metric_lines)(report))
 
 
 def classify(

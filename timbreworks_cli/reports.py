@@ -57,6 +57,12 @@ def _share(value: float | None) -> str:
     return "-" if value is None else f"{value:.1%}"
 
 
+def metric_lines(report: Report) -> list[str]:
+    """For a user's own task."""
+    figures = [f"{name}: {value:.4g}" for name, value in report.items() if isinstance(value, float)]
+    return [*figures, f"Clips: {report.get('items', '-')} ({report.get('split', 'all')})"]
+
+
 def _picture(what: str, report: Report) -> list[str]:
     return [f"\n{what}: {report['picture']}"] if report["picture"] else []
 

@@ -11,8 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import flop_registry
 
-from lightning_modules.base import StepModule, Tensors
-from lightning_modules.global_layers import GlobalDropout
+from datamodules.loading.loader import Batch, MicroBatch
+from lightning_modules.base import TrainingModule
+from lightning_modules.distributed import GlobalDropout
 
 _aten = torch.ops.aten
 _OUT_OF_PLACE = {_aten.addmm_: _aten.addmm}
@@ -32,11 +33,11 @@ class Pass:
     gradient_bytes: int
 
 
-def count_pass(module: StepModule, example: Tensors, rows: int, ranks: int, half: bool) -> Pass:
+def count_pass(module: TrainingModule, example: Batch, rows: int, ranks: int, half: bool) -> Pass:
     """`example` is a batch of any size, and `rows` is one rank's share of the batch to be counted."""
     for layer in module.modules():
         if isinstance(layer, GlobalDropout):
-            layer.all_rows = rows * ranks
+            layer.micro_batch = MicroBatch(0, rows, 0, rows * ranks)
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     # Without oneDNN an LSTM is made of matrix products, which can be counted.
     with (
@@ -44,9 +45,12 @@ def count_pass(module: StepModule, example: Tensors, rows: int, ranks: int, half
         torch.backends.mkldnn.flags(enabled=False, allow_tf32=None),
         _Counter() as counter,
     ):
-        tensors = {name: torch.zeros((rows, *t.shape[1:]), dtype=t.dtype) for name, t in example.items()}
+        tensors = {
+            name: torch.zeros((rows, *t.shape[1:]), dtype=t.dtype) if isinstance(t, torch.Tensor) else t
+            for name, t in example.items()
+        }
         with torch.autocast("cpu", torch.half, enabled=half):
-            loss = module.training_metrics(tensors)["loss"].sum()
+            loss = module.compute_losses(tensors)["loss"].sum()
         gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
     return Pass(counter.operations, counter.peak_bytes, sum(g.nbytes for g in gradients if g is not None))
 
@@ -61,7 +65,7 @@ class _Counter(TorchDispatchMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         if func is _aten._local_scalar_dense.default:
-            return 0  # such as the batch's domain, all of which cost the same
+            return 0  # a user's model may read a value
         result = func(*args, **(kwargs or {}))
         given, made = _tensors([args, kwargs]), _tensors(result)
         if func.is_view or not made:

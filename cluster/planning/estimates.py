@@ -11,8 +11,9 @@ from typing import Any
 
 from cluster.planning.counting import Operation, Pass, count_pass
 from cluster.planning.devices import Device, device_named
+from datamodules.loading.loader import Batch
 from datamodules.preparation import PrepareConfig, dataset_from
-from lightning_modules.base import StepModule, Tensors
+from lightning_modules.base import TrainingModule
 from lightning_modules.tasks import task_named
 from timbreworks.audio.synthetic import melody
 from timbreworks.audio.write import write_clip
@@ -35,10 +36,15 @@ def plan(
     trained = sum(parameter.nbytes for parameter in module.parameters() if parameter.requires_grad)
     device = device_named(device_name, trainer.devices)
     half = trainer.precision == "fp16" or (trainer.precision == "auto" and device.name != "cpu")
-    pass_of = functools.cache(functools.partial(count_pass, module, example, ranks=trainer.ranks, half=half))
 
-    def memory(rows: int, accumulate: int) -> dict[str, float]:
-        counted = pass_of(rows)
+    @functools.cache
+    def pass_of(rows: int, at_least: bool) -> Pass:
+        """A translator recomputes as much as the device needs, or `at_least` memory, all that it can."""
+        vars(module)["device_bytes"] = 1 if at_least else device.memory_bytes
+        return count_pass(module, example, rows, trainer.ranks, half)
+
+    def memory(rows: int, accumulate: int, at_least: bool = False) -> dict[str, float]:
+        counted = pass_of(rows, at_least and kind == "translator")
         # The sum so far while accumulating, and the buffer that is sent to other ranks.
         copies = (accumulate > 1) + (trainer.ranks > 1)
         # This process holds the weights once already, and writing the model file copies them twice.
@@ -52,11 +58,11 @@ def plan(
         }
 
     rows = math.ceil(batch / trainer.ranks / trainer.accumulate)
-    parts, counted = memory(rows, trainer.accumulate), pass_of(rows)
+    parts, counted = memory(rows, trainer.accumulate), pass_of(rows, False)
     compute = _compute_seconds(counted, device, trainer.accumulate)
     traffic, talk = _all_reduce(counted.gradient_bytes, trainer, device, network_gbit)
     room = _USABLE_SHARE * device.memory_bytes
-    most = _most_rows(lambda count: sum(memory(count, 2).values()), room, rows)
+    most = _most_rows(lambda count: sum(memory(count, 2, True).values()), room, rows)
     return {
         "device": device.name,
         "is_estimate": True,
@@ -108,10 +114,10 @@ def _suggestion(batch: int, ranks: int, most_rows: int) -> dict[str, int] | None
     return {"data.batch_size": pieces * math.ceil(batch / pieces), "trainer.accumulate": accumulate}
 
 
-def _stand_in(kind: str, config: Any, classes: int | None) -> tuple[StepModule, Tensors]:
+def _stand_in(kind: str, config: Any, classes: int | None) -> tuple[TrainingModule, Batch]:
     """The model and a batch, from synthetic clips. Only their shapes matter."""
     config = deepcopy(config)
-    count = classes or len(getattr(config.data, "domains", None) or ()) or USUAL_CLASSES[kind]
+    count = classes or len(getattr(config.data, "domains", None) or ()) or USUAL_CLASSES.get(kind, 10)
     config.data.batch_size, config.data.validation_share, config.trainer.accumulate = 1, 0, 1
     for section, name in [
         (config.data, "test_fold"),
@@ -132,6 +138,6 @@ def _stand_in(kind: str, config: Any, classes: int | None) -> tuple[StepModule, 
             everything = PrepareConfig(validation_share=0, test_share=0, workers=0)
             dataset = dataset_from(f"{scratch}/corpus", Path(scratch, "dataset"), config=everything)
             module, data = task_named(kind).build(config, dataset, False)
-            return module, data.batch(1).shares[0].tensors
+            return module, data.batch(1)
     finally:
         log.setLevel(level)

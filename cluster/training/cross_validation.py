@@ -1,5 +1,6 @@
 """Cross-validation: one classifier run for each published fold, in one command."""
 
+import os
 import statistics
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,10 @@ import numpy as np
 
 from cluster.training.job import dataset_for, is_finished, train_with
 from datamodules.preparation import check_source
-from lightning_modules.classifier.evaluation import evaluate, summarise
+from lightning_modules.classifier.evaluation import summarise
 from lightning_modules.classifier.task import CLASSIFIER, ClassifierConfig
 from lightning_modules.evaluation import Request
+from lightning_modules.tasks import evaluate
 from timbreworks.errors import InputError
 from timbreworks.plots import draw_confusion
 from timbreworks.progress import log
@@ -23,9 +25,9 @@ from timbreworks.trained.classifier import KIND
 
 
 def cross_validate(config: ClassifierConfig, data: str, folder: Path) -> dict[str, Any]:
-    if config.data.test_fold is not None or config.trainer.nodes > 1:
+    if config.data.test_fold is not None or config.trainer.nodes > 1 or "TORCHELASTIC_RUN_ID" in os.environ:
         raise InputError(
-            "--all-folds sets data.test_fold itself, and runs on one node. Leave those settings out."
+            "--all-folds sets data.test_fold itself, and runs on one node without torchrun. Leave those out."
         )
     check_source(data)
     run = RunFolder(folder)

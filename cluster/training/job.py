@@ -1,20 +1,24 @@
 """A training job from the user's side: check, claim the run folder, prepare the data, start the ranks."""
 
+import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from cluster.training.launcher import run_ranks
+import torch.distributed as dist
+
+from cluster.training.launcher import RankArguments, run_ranks
 from cluster.training.layout import Layout
+from cluster.training.rank import train_rank
 from datamodules.preparation import PrepareConfig, check_source, dataset_from
 from datamodules.storage.dataset import Dataset
-from lightning_modules.checkpoints import latest_sound_step, saved_steps
+from lightning_modules.checkpoints import latest_intact_step, saved_steps
 from lightning_modules.config import TrainingConfig
+from lightning_modules.task import Task
 from lightning_modules.tasks import task_named
 from timbreworks.files import PathLike, remove_partial_files
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.model_file import read_description
+from timbreworks.runs.lock import has_writer
 from timbreworks.runs.provenance import without_secrets
 from timbreworks.settings import ConfigFiles
 from timbreworks.signals import StopRequest
@@ -24,7 +28,7 @@ _PREPARED_INSIDE = "dataset"
 
 
 def train(
-    kind: str,
+    kind: str | type[Task],
     data: PathLike,
     run_dir: PathLike,
     *,
@@ -33,36 +37,47 @@ def train(
     **settings: Any,
 ) -> dict[str, Any]:
     """Train a model, or continue its run. `data` is a dataset, a corpus or an fsspec URL."""
-    return train_with(
-        kind, task_named(kind).schema.resolve(preset, config, settings), str(data), RunFolder(run_dir)
-    )
+    task = task_named(kind)
+    return train_with(task.name, task.schema.resolve(preset, config, settings), str(data), RunFolder(run_dir))
 
 
 def train_with(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> dict[str, Any]:
     config = run.continued(kind, config, task_named(kind).schema)
     layout, trainer = Layout.of(config.trainer), config.trainer
     check_sources(kind, config, data, run)
-    if layout.node_rank > 0:  # node 0 holds the lock and does all the writing
+
+    def launch(dataset: Dataset | None) -> None:
+        location = dataset.location if dataset else None
+        if layout.ranks > 1 and layout.torchrun_rank is None:
+            run_ranks(layout, run.path, location, trainer.timeout_seconds, log.getEffectiveLevel())
+        else:
+            _fit_here(run, location, layout, trainer.timeout_seconds)
+
+    if layout.node_rank or layout.torchrun_rank:  # the first holds the lock and does all the writing
         run.check_settings(kind, config)
         if not is_finished(run, config):
-            run_ranks(layout, run.path, None, trainer.timeout_seconds, log.getEffectiveLevel())
+            _wait_for_the_data(run, trainer.timeout_seconds)
+            launch(None)
         return {"run_dir": str(run.path), "status": "finished", "node_rank": layout.node_rank}
-
-    def launch(dataset: Dataset) -> None:
-        if layout.ranks > 1:
-            run_ranks(layout, run.path, dataset.location, trainer.timeout_seconds, log.getEffectiveLevel())
-        else:
-            _fit_here(run, dataset, layout)
-
+    if config.data.batch_size < layout.ranks * trainer.accumulate:
+        log.warning(
+            "data.batch_size=%d is the global batch, and leaves some of the %d ranks idle. Raise it.",
+            config.data.batch_size,
+            layout.ranks,
+        )
     return supervise(kind, config, data, run, launch)
 
 
 def check_sources(kind: str, config: TrainingConfig, data: str, run: RunFolder) -> None:
     """Before a corpus is prepared, which may take long. A run that has begun needs no first weights."""
     check_source(data)
-    for source in (config.trainer.init_from, getattr(config, "add_to", None)):
-        if source and not saved_steps(run.checkpoints):
-            read_description(Path(source), kind)
+    if not saved_steps(run.checkpoints):
+        task_named(kind).check_sources(config)
+    if config.trainer.callbacks or config.trainer.loggers:
+        from cluster.training.extensions import configured_callbacks, configured_loggers
+
+        configured_callbacks(config.trainer)
+        configured_loggers(config.trainer, run.path)
 
 
 def supervise(
@@ -76,7 +91,8 @@ def supervise(
             with mirrored(run, config.wandb, is_finished=True):
                 return _report(run)
         remove_partial_files(run.checkpoints)
-        step = latest_sound_step(run.checkpoints)
+        step = latest_intact_step(run.checkpoints)
+        dataset.limit_cache(config.data.disk_cache_mb)
         task_named(kind).check(config, dataset, step == 0)
         if step:
             log.info("Continuing %s from step %d.", run.path, step)
@@ -96,14 +112,27 @@ def dataset_for(run: RunFolder, data: str, preparation: PrepareConfig | None = N
     return dataset, _PREPARED_INSIDE if dataset.location == str(inside) else without_secrets(dataset.location)
 
 
-def _fit_here(run: RunFolder, dataset: Dataset, layout: Layout) -> None:
+def _wait_for_the_data(run: RunFolder, timeout_seconds: float) -> None:
+    """The first rank may be preparing a corpus for hours. While it holds the lock, that is no timeout."""
+    deadline = time.monotonic() + timeout_seconds
+    while time.monotonic() < deadline:
+        if has_writer(run.path):
+            if run.record_file.exists() and run.record()["status"] == "running":
+                return
+            deadline = time.monotonic() + timeout_seconds
+        time.sleep(0.2)
+
+
+def _fit_here(run: RunFolder, dataset: str | None, layout: Layout, timeout_seconds: float) -> None:
     stop = StopRequest()
     with stop.listening():
-        from cluster.training.trainer import (
-            fit,  # Lightning takes seconds to load, and a launcher never needs it
-        )
+        if layout.torchrun_rank is None:
+            from cluster.training.trainer import fit  # Lightning loads slowly, and a launcher never needs it
 
-        fit(run, dataset.location, layout.device_type, stop)
+            return fit(run, str(dataset), layout.device_type, stop)
+        arguments = RankArguments(str(run.path), dataset, layout.device_type, timeout_seconds, "", log.level)
+        train_rank(arguments, layout.torchrun_rank, stop)
+        dist.destroy_process_group()
 
 
 def is_finished(run: RunFolder, config: TrainingConfig) -> bool:

@@ -26,14 +26,14 @@ _SECONDS_TO_FOLLOW = 3.0  # for the other ranks to end by themselves, once one h
 
 
 @dataclass(frozen=True)
-class RankOrder:
+class RankArguments:
     """What a rank is told. The rest it reads from the run folder, once rank 0 has joined."""
 
     run_dir: str | None  # None asks only for an all-reduce, as a check
     dataset: str | None  # node 0 tells the others
     device_type: str
     timeout_seconds: float
-    scratch: str
+    scratch: str  # empty under torchrun, whose agent has a store for the ranks to meet at
     log_level: int
 
 
@@ -48,7 +48,7 @@ def run_ranks(
 
     stop = StopRequest(pass_on)
     with tempfile.TemporaryDirectory(prefix="timbreworks-") as scratch, stop.listening():
-        order = RankOrder(
+        arguments = RankArguments(
             str(run_dir) if run_dir else None,
             dataset,
             layout.device_type,
@@ -60,7 +60,7 @@ def run_ranks(
             with signals_held():
                 for number in range(layout.devices):
                     ranks.append(
-                        start_child("cluster.training.rank", asdict(order), layout.environment(number))
+                        start_child("cluster.training.rank", asdict(arguments), layout.environment(number))
                     )
             if stop():  # it came before there was a rank to pass it to
                 pass_on(stop())

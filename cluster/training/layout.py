@@ -18,15 +18,23 @@ class Layout:
     devices: int
     nodes: int
     node_rank: int
+    torchrun_rank: int | None = None  # where torchrun has started the ranks, and this process is one
 
     @classmethod
     def of(cls, config: TrainerConfig) -> "Layout":
+        """Under torchrun, it sets the config's devices and nodes to those of torchrun."""
+        under_torchrun = "TORCHELASTIC_RUN_ID" in os.environ
+        if under_torchrun:
+            _adopt_torchrun(config)
         device_type = choose_device(config.accelerator, "trainer.accelerator").type
         if device_type == "cuda" and config.devices > (present := torch.cuda.device_count()):
             raise InputError(
                 f"trainer.devices={config.devices}, but this machine has {present} GPUs. Lower it, or set "
                 "trainer.accelerator=cpu."
             )
+        if under_torchrun and config.ranks > 1:
+            node, own = int(os.environ["GROUP_RANK"]), int(os.environ["RANK"])
+            return cls(device_type, config.devices, config.nodes, node, own)
         if config.nodes == 1:
             return cls(device_type, config.devices, 1, 0)
         rank, port = os.environ.get("NODE_RANK", ""), os.environ.get("MASTER_PORT", "")
@@ -63,6 +71,20 @@ class Layout:
             "OMP_NUM_THREADS": threads,
         }
         return defaults | dict(os.environ) | {name: str(value) for name, value in place.items()}
+
+
+def _adopt_torchrun(config: TrainerConfig) -> None:
+    ranks, devices, nodes = (int(os.environ[f"{of}WORLD_SIZE"]) for of in ("", "LOCAL_", "GROUP_"))
+    if devices * nodes != ranks:
+        raise InputError(
+            "torchrun has started other numbers of ranks on other nodes. Use one --nproc-per-node."
+        )
+    for key, count in (("devices", devices), ("nodes", nodes)):
+        if getattr(config, key) not in (1, count):
+            raise InputError(
+                f"trainer.{key}={getattr(config, key)}, but torchrun gives {count}. Leave it out."
+            )
+        setattr(config, key, count)
 
 
 def _loopback_interface() -> str:

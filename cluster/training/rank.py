@@ -12,8 +12,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from cluster.training.launcher import LOST_TOUCH, RankOrder
-from lightning_modules.collectives import gathered
+from cluster.training.launcher import LOST_TOUCH, RankArguments
 from timbreworks.errors import TimbreworksError, describe, stopped_by
 from timbreworks.files import write_json
 from timbreworks.processes import receive_order
@@ -25,43 +24,49 @@ from timbreworks.startup import spare_the_collector
 
 
 def main() -> int:
-    order, rank = RankOrder(**receive_order()), int(os.environ["RANK"])
+    arguments, rank = RankArguments(**receive_order()), int(os.environ["RANK"])
     spare_the_collector()
     stop = StopRequest()
     stop.listen()
-    show_progress(order.log_level if rank == 0 else logging.ERROR)
+    show_progress(arguments.log_level if rank == 0 else logging.ERROR)
     try:
-        if order.run_dir:
-            from cluster.training.trainer import fit
-
-            join(order, rank, stop)
-            run = RunFolder(order.run_dir)
-            with copied_to(run.log_file):
-                fit(run, gathered(order.dataset)[0], order.device_type, stop)
+        if arguments.run_dir:
+            with copied_to(RunFolder(arguments.run_dir).log_file):
+                train_rank(arguments, rank, stop)
         else:
-            join(order, rank, stop)
-            _check_all_reduce(order.device_type)
-        dist.barrier()  # so that no node reports success before the model is written
+            join(arguments, rank, stop)
+            _check_all_reduce(arguments.device_type)
+            dist.barrier()
     except Exception as error:
-        _report(error, rank, Path(order.scratch))
+        _report(error, rank, Path(arguments.scratch))
         return 1
     return 0
 
 
-def join(order: RankOrder, rank: int, stop: StopRequest) -> None:
+def train_rank(arguments: RankArguments, rank: int, stop: StopRequest) -> None:
+    from cluster.training.trainer import fit
+
+    join(arguments, rank, stop)
+    dataset = [arguments.dataset]
+    dist.broadcast_object_list(dataset)
+    fit(RunFolder(str(arguments.run_dir)), str(dataset[0]), arguments.device_type, stop)
+    dist.barrier()  # so that no node reports success before the model is written
+
+
+def join(arguments: RankArguments, rank: int, stop: StopRequest) -> None:
     ranks = int(os.environ["WORLD_SIZE"])
-    if order.device_type == "cuda":
+    if arguments.device_type == "cuda":
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     # On one node the ranks meet in a file: there is no port to clash over, and none open to the network.
-    one_node = ranks == int(os.environ["LOCAL_WORLD_SIZE"])
+    one_node = arguments.scratch and ranks == int(os.environ["LOCAL_WORLD_SIZE"])
     # On a thread, because another node may never come, and the wait for it is deaf to signals.
     joining = ThreadPoolExecutor(1).submit(
         dist.init_process_group,
-        "nccl" if order.device_type == "cuda" else "gloo",
-        store=dist.FileStore(f"{order.scratch}/meeting", ranks) if one_node else None,
+        "nccl" if arguments.device_type == "cuda" else "gloo",
+        store=dist.FileStore(f"{arguments.scratch}/rendezvous", ranks) if one_node else None,
         rank=rank,
         world_size=ranks,
-        timeout=timedelta(seconds=order.timeout_seconds),
+        timeout=timedelta(seconds=arguments.timeout_seconds),
     )
     while not wait([joining], timeout=0.2).done:
         if stop():

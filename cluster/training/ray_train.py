@@ -16,7 +16,7 @@ from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
 from ray.util.queue import Empty, Queue
 
 from cluster.ray.resources import Share, take_share
-from cluster.training.launcher import RankOrder
+from cluster.training.launcher import RankArguments
 from timbreworks.errors import Stopped, TimbreworksError, describe, stopped_by
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
@@ -27,14 +27,14 @@ _POLL_SECONDS = 0.2
 _SECONDS_BETWEEN_QUESTIONS = 1.0
 
 
-class _MeetInAFile(Backend):
+class _FileRendezvous(Backend):
     """Ray's torch backend would open a port on every interface, and look its own name up in the DNS."""
 
     share_cuda_visible_devices = True
 
 
-class _MeetInAFileConfig(BackendConfig):
-    backend_cls = _MeetInAFile
+class _FileRendezvousConfig(BackendConfig):
+    backend_cls = _FileRendezvous
 
 
 def run_ray_ranks(
@@ -43,18 +43,18 @@ def run_ray_ranks(
     config: Any,
     share: Share,
     scratch: Path,
-    goes_on: Callable[[dict[str, Any]], bool],
+    should_continue: Callable[[dict[str, Any]], bool],
 ) -> None:
-    """As `fit`, but `goes_on` is asked about only each validation, and a step now and then.
+    """As `fit`, but `should_continue` is asked about only each validation, and a step now and then.
 
     Raises ChildProcessError where a rank's process or node has died, which is worth another try.
     """
     rows, answers = (Queue(actor_options={"num_cpus": 0, "scheduling_strategy": "DEFAULT"}) for _ in range(2))
     folder, device_type = tempfile.mkdtemp(prefix="ranks-", dir=scratch), "cuda" if share.gpus else "cpu"
-    order = RankOrder(str(run.path), dataset, device_type, config.timeout_seconds, folder, log.level)
+    arguments = RankArguments(str(run.path), dataset, device_type, config.timeout_seconds, folder, log.level)
     trainer = DataParallelTrainer(
-        lambda: _rank(order, share, rows, answers),
-        backend_config=_MeetInAFileConfig(),
+        lambda: _rank(arguments, share, rows, answers),
+        backend_config=_FileRendezvousConfig(),
         scaling_config=ray.train.ScalingConfig(
             num_workers=config.devices,
             use_gpu=bool(share.gpus),
@@ -66,7 +66,7 @@ def run_ray_ranks(
     training, stopped = ThreadPoolExecutor(1).submit(trainer.fit), False
     while not training.done():
         with suppress(Empty):
-            stopped = not goes_on(rows.get(timeout=_POLL_SECONDS)) or stopped
+            stopped = not should_continue(rows.get(timeout=_POLL_SECONDS)) or stopped
             answers.put(not stopped)
     for queue in (rows, answers):
         queue.shutdown(force=True)
@@ -76,18 +76,18 @@ def run_ray_ranks(
         raise stopped_by(signal.SIGTERM, "at its sweep's request")
 
 
-def _rank(order: RankOrder, share: Share, rows: Queue, answers: Queue) -> None:
+def _rank(arguments: RankArguments, share: Share, rows: Queue, answers: Queue) -> None:
     spare_the_collector()
     from cluster.training.layout import Layout
     from cluster.training.rank import join
     from cluster.training.trainer import fit
 
     rank, ranks = ray.train.get_context().get_world_rank(), ray.train.get_context().get_world_size()
-    os.environ.update(Layout(order.device_type, ranks, 1, 0).environment(rank))
+    os.environ.update(Layout(arguments.device_type, ranks, 1, 0).environment(rank))
     take_share(share)
     stop, asked = StopRequest(), time.monotonic()
 
-    def goes_on(row: dict[str, Any]) -> bool:
+    def should_continue(row: dict[str, Any]) -> bool:
         nonlocal asked
         if "val_loss" not in row and time.monotonic() - asked < _SECONDS_BETWEEN_QUESTIONS:
             return True
@@ -95,9 +95,15 @@ def _rank(order: RankOrder, share: Share, rows: Queue, answers: Queue) -> None:
         rows.put(row)
         return bool(answers.get())
 
-    join(order, rank, stop)
+    join(arguments, rank, stop)
     with suppress(Stopped):
-        fit(RunFolder(str(order.run_dir)), str(order.dataset), order.device_type, stop, goes_on)
+        fit(
+            RunFolder(str(arguments.run_dir)),
+            str(arguments.dataset),
+            arguments.device_type,
+            stop,
+            should_continue,
+        )
 
 
 def _cause(error: BaseException) -> Exception:

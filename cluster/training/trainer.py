@@ -1,31 +1,40 @@
-"""One rank's training: the Trainer for its place in the job, from the latest checkpoint to the model file."""
+"""One rank's training: a Trainer for its place in the job, with the run folder's logger and callbacks."""
 
 import logging
 import os
 import signal
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import LambdaCallback
-from pytorch_lightning.plugins import CheckpointIO, MixedPrecision
+from pytorch_lightning import Callback, Trainer, profilers
+from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 
+from cluster.training.extensions import configured_callbacks, configured_loggers
 from datamodules.storage.dataset import Dataset
-from lightning_modules.base import StepModule
-from lightning_modules.checkpoints import checkpoint_path, read_checkpoint, saved_steps, write_checkpoint
-from lightning_modules.recorder import Finished, Recorder
+from lightning_modules.callbacks import AtomicCheckpointIO, ExactResume, Preemption
+from lightning_modules.checkpoints import checkpoint_path, loops_after, saved_steps
+from lightning_modules.config import TrainerConfig
+from lightning_modules.logger import Row, RunFolderLogger
 from lightning_modules.tasks import task_named
 from timbreworks.hardware import keep_freed_memory
-from timbreworks.progress import Progress, log
+from timbreworks.progress import Progress
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.model_file import write_model
 from timbreworks.signals import StopRequest
+
+_SHOWN = ("loss", "val_loss", "val_accuracy", "val_pitch")
+_SILENT_VALIDATION_SECONDS = 3.0
+_PROFILERS = {
+    "simple": profilers.SimpleProfiler,
+    "advanced": profilers.AdvancedProfiler,
+    "pytorch": profilers.PyTorchProfiler,
+}
 
 
 def fit(
@@ -33,84 +42,97 @@ def fit(
     dataset: str,
     device_type: str,
     stop: StopRequest,
-    goes_on: Callable[[dict[str, Any]], bool] = lambda row: True,
+    should_continue: Callable[[Row], bool] = lambda row: True,
 ) -> None:
-    """Rank 0 asks `goes_on` about each step's metrics. Where it says no, the job saves and stops."""
-    kind = run.record()["kind"]
-    task = task_named(kind)
-    config = task.schema.resolve(config_file=run.config_file)
-    keep_freed_memory(sparingly=kind == "translator")  # the one with dozens of layers
+    """Rank 0 asks `should_continue` about each step's metrics. Where it says no, the job saves and stops."""
+    task = task_named(run.record()["kind"])  # whoever claimed the folder has checked it against the user's
+    config = task.schema.stored(run.config_file)
+    keep_freed_memory(sparingly=task.model_kind == "translator")  # the one with dozens of layers
     step, max_steps = max(saved_steps(run.checkpoints), default=0), config.trainer.max_steps
     module, data = task.build(config, Dataset(dataset), step == 0)
-    # Never empty, or Lightning would not start: the last step may still owe its validation.
-    data.steps = range(step + 1, max(max_steps, step + 1) + 1)
-    with _quiet_and_repeatable(device_type), Progress("Training", max_steps, step) as progress:
-        recorder = Recorder(
-            run, module, data, stop, progress, lambda row: None if goes_on(row) else stop.note(signal.SIGTERM)
+    data.steps_per_epoch = max_steps  # one long epoch, so that the workers never run dry
+
+    with _quiet(), _cuda_mode(device_type, config.trainer), Progress("Training", max_steps, step) as progress:
+
+        def on_row(row: Row) -> None:
+            note = ", ".join(f"{name} {row[name]:.3f}" for name in _SHOWN if row.get(name) is not None)
+            progress.advance(int(row["step"] > step), note)
+            if not should_continue(row):
+                stop.note(signal.SIGTERM)
+
+        logger = RunFolderLogger(run.path, claim=False, on_row=on_row)
+        callbacks = [_ValidationProgress(), Preemption(stop), ExactResume(run.path)]
+        trainer = _trainer(config.trainer, device_type, run.path, logger, callbacks)
+        trainer.fit(
+            module, datamodule=data, ckpt_path=checkpoint_path(run.checkpoints, step) if step else None
         )
-        # Lightning installs its own handlers as a fit starts, so ours go back in after.
-        callbacks = [LambdaCallback(on_train_start=lambda *_: stop.listen()), recorder]
-        trainer = _trainer(module, device_type, callbacks, run.path)
-        with suppress(Finished):
-            trainer.fit(
-                module, datamodule=data, ckpt_path=checkpoint_path(run.checkpoints, step) if step else None
-            )
-    if trainer.is_global_zero:
-        _export(run, kind, module, recorder)
 
 
-def _trainer(module: StepModule, device_type: str, callbacks: list[Any], folder: Path) -> Trainer:
-    config = module.config.trainer
+def _trainer(
+    config: TrainerConfig, device_type: str, folder: Path, logger: RunFolderLogger, callbacks: list[Callback]
+) -> Trainer:
     # Naming the environment keeps Lightning from taking over requeueing under Slurm.
-    plugins: list[Any] = [_WholeCheckpoints(), _Launched() if config.ranks > 1 else LightningEnvironment()]
-    if config.precision == "fp16" or (config.precision == "auto" and device_type == "cuda"):
+    plugins: list[Any] = [_OneEpochCheckpoints(), _Launched() if config.ranks > 1 else LightningEnvironment()]
+    if config.uses_fp16(device_type):
         # Spelt out, since on a CPU "16-mixed" would silently become bf16, which a V100 lacks.
         plugins.append(MixedPrecision("16-mixed", device_type, torch.amp.GradScaler(device_type)))
     # Looking for unused parameters also keeps DDP from regrouping gradients after a fit's first step.
     # With three ranks or more, that would change the order of sums between a resumed run and an unbroken one.
-    ddp = (_Unwrapped if module.has_idle_parts else DDPStrategy)(
-        find_unused_parameters=True, broadcast_buffers=False
-    )
+    ddp = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
     return Trainer(
         accelerator=device_type,
         devices=config.devices,
         num_nodes=config.nodes,
         strategy=ddp if config.ranks > 1 else "auto",
         plugins=plugins,
-        callbacks=callbacks,
+        callbacks=configured_callbacks(config) + callbacks,
+        logger=[logger, *configured_loggers(config, folder)],
+        profiler=_PROFILERS[config.profiler](folder / "profile", "profile") if config.profiler else None,
         default_root_dir=folder,
         max_epochs=1,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
+        val_check_interval=config.validate_every,
+        check_val_every_n_epoch=None,
+        num_sanity_val_steps=0,
+        log_every_n_steps=1,
+        enable_progress_bar=any("ProgressBar" in str(entry) for entry in config.callbacks or ()),
         enable_model_summary=False,
-        use_distributed_sampler=False,
     )
 
 
-def _export(run: RunFolder, kind: str, module: StepModule, recorder: Recorder) -> None:
-    standing, step = recorder.standing, recorder.standing.step
-    if module.config.trainer.export == "best" and standing.best_step:
-        step = standing.best_step
-        module.load_state_dict(read_checkpoint(checkpoint_path(run.checkpoints, step))["state_dict"])
-    if recorder.ran_out_of_patience:
-        log.info(
-            "Stopped early at step %d: the best validation loss was at %s.", standing.step, standing.best_step
-        )
-    write_model(run.model_file, kind, module.description(), module.model.state_dict())
-    summary = {"step": standing.step, "exported_step": step, "stopped_early": recorder.ran_out_of_patience}
-    run.update(result=summary | {"best_step": standing.best_step, "skipped_steps": standing.skipped_steps})
+class _ValidationProgress(Callback):
+    """Shown once a validation turns out to be slow."""
 
+    def __init__(self) -> None:
+        self._began, self._shown = 0.0, ExitStack()
+        self._progress: Progress | None = None
 
-class _Unwrapped(DDPStrategy):
-    """DDP for a module that averages its own gradients. The seed makes its first weights agree."""
+    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._began, self._progress = time.monotonic(), None
 
-    def configure_ddp(self) -> None:
-        pass
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: Any,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._progress:
+            self._progress.advance()
+        elif time.monotonic() - self._began > _SILENT_VALIDATION_SECONDS:
+            total = int(trainer.num_val_batches[0])
+            self._progress = self._shown.enter_context(Progress("Validating", total, batch_idx + 1))
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._shown.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self._shown.close()
 
 
 class _Launched(TorchElasticEnvironment):
-    """Ranks that our launcher has started, and that have met already."""
+    """Ranks that are running, and have joined their process group already."""
 
     @property
     def main_address(self) -> str:
@@ -121,28 +143,41 @@ class _Launched(TorchElasticEnvironment):
         return 0
 
 
-class _WholeCheckpoints(CheckpointIO):
-    """Lightning's own save goes through a copy from another file system, which a kill can cut short."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        write_checkpoint(Path(path), checkpoint)
+class _OneEpochCheckpoints(AtomicCheckpointIO):
+    """Wherever a checkpoint was saved, even at the end, the fit resumes within its one epoch."""
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: Any = None
     ) -> dict[str, Any]:
-        return read_checkpoint(Path(path))
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
+        checkpoint = super().load_checkpoint(path)
+        return checkpoint | {"loops": loops_after(checkpoint["global_step"])}
 
 
 @contextmanager
-def _quiet_and_repeatable(device_type: str) -> Iterator[None]:
+def _quiet() -> Iterator[None]:
     for name in ("pytorch_lightning", "lightning_fabric", "lightning_utilities"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    if device_type == "cuda":
-        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-        torch.use_deterministic_algorithms(True, warn_only=True)
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+        warnings.filterwarnings("ignore", "This DataLoader will create")
         yield
+
+
+@contextmanager
+def _cuda_mode(device_type: str, config: TrainerConfig) -> Iterator[None]:
+    """Deterministic kernels, or the fastest that cuDNN finds. A CPU's are deterministic anyway."""
+    if device_type != "cuda":
+        yield
+        return
+    switches: Any = torch.utils.deterministic
+    before = torch.are_deterministic_algorithms_enabled(), torch.backends.cudnn.benchmark
+    fills, switches.fill_uninitialized_memory = switches.fill_uninitialized_memory, False  # none is ever read
+    if config.deterministic:
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(config.deterministic, warn_only=True)
+    torch.backends.cudnn.benchmark = not config.deterministic
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(before[0])
+        torch.backends.cudnn.benchmark, switches.fill_uninitialized_memory = before[1], fills

@@ -10,8 +10,11 @@ class DataConfig:
     batch_size: int = setting(32, at_least=1, at_most=65536)
     test_fold: int | None = None
     validation_share: float = setting(0.1, at_least=0, below=1)
+    max_validation_clips: int | None = setting(1024, before=None, at_least=1)
+    shuffle_shards: int | None = setting(None, at_least=1)
     workers: int | None = setting(None, role="placement", at_least=0, at_most=64)
     cache_mb: int = setting(1024, role="placement", at_least=0)
+    disk_cache_mb: float | None = setting(None, role="placement", above=0)
 
 
 @dataclass

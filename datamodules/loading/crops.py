@@ -1,12 +1,14 @@
-"""Clips and random segments of them at a model's rate, with short clips kept in memory."""
+"""Clips and random segments of them at a model's sample rate, with short clips cached in memory."""
 
 import math
-import threading
+import mmap
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from datamodules.storage.dataset import Dataset, Item
-from timbreworks.audio.clip import fit_length, resample
+from timbreworks.audio.clip import fit_length, resample, resampled_length
 from timbreworks.audio.segments import segment, tidied
 
 # Longer items are never read whole. The item alone decides, so the cache cannot change a result.
@@ -15,15 +17,31 @@ _MARGIN_SECONDS = 0.05  # the resampler rings at a cut
 
 
 class Cropper:
-    """With `tidy`, a clip loses the silence at its ends, has a fixed level, and loops where it is short."""
+    """With `tidy`, a clip loses the silence at its ends, has a fixed level, and loops where it is short.
 
-    def __init__(self, dataset: Dataset, sample_rate: int, length: int, tidy: bool, cache_bytes: int) -> None:
+    The first of `items` that fit in `cache_bytes` are cached. Every epoch visits every item once, so
+    evicting one would only lose a later hit.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        sample_rate: int,
+        length: int,
+        tidy: bool,
+        cache_bytes: int,
+        items: Iterable[Item] = (),
+    ) -> None:
         self._dataset, self._rate, self._length, self._tidy = dataset, sample_rate, length, tidy
-        self._cache: dict[str, np.ndarray] = {}
-        self._room, self._lock = cache_bytes, threading.Lock()
+        sizes, room = {}, cache_bytes // 4
+        for item in items:
+            size = resampled_length(item.frames, item.sample_rate, sample_rate)
+            if item.seconds <= _WHOLE_UP_TO_SECONDS and size <= room:
+                sizes[item.key], room = size, room - size
+        self._cache = _SharedCache(sizes)
 
     def crop(self, item: Item, place: float) -> np.ndarray:
-        """A segment from `place` in [0, 1) of the way through the item's possible starts."""
+        """A segment from `place` in [0, 1) of the way through the item's possible starts. Do not alter it."""
         if item.seconds > _WHOLE_UP_TO_SECONDS:
             return self._crop_from_shard(item, place)
         samples = self.whole(item)
@@ -34,11 +52,7 @@ class Cropper:
         if (samples := self._cache.get(item.key)) is None:
             samples = self._dataset.at_rate(item, self._rate)
             samples = tidied(samples) if self._tidy else samples
-            # Every epoch visits every item once, so evicting one would only lose a later hit.
-            with self._lock:
-                if samples.nbytes <= self._room and item.key not in self._cache:
-                    self._cache[item.key] = samples
-                    self._room -= samples.nbytes
+            self._cache.put(item.key, samples)
         return samples
 
     def _crop_from_shard(self, item: Item, place: float) -> np.ndarray:
@@ -48,3 +62,33 @@ class Cropper:
         samples = resample(wide, item.sample_rate, self._rate)[round(_MARGIN_SECONDS * self._rate) :]
         samples = fit_length(samples, self._length)
         return segment(tidied(samples), 0, self._length, loop=True) if self._tidy else samples
+
+
+class _SharedCache:
+    """A slot for each key, in memory that forked workers share. Pages cost nothing until they are filled.
+
+    It needs no lock: two workers would write the same samples, and the length is written last.
+    """
+
+    def __init__(self, sizes: dict[str, int]) -> None:
+        self._sizes, starts = sizes, np.cumsum([0, *sizes.values()]).tolist()
+        self._slots = {key: (number, starts[number]) for number, key in enumerate(sizes)}
+        self._samples = np.frombuffer(mmap.mmap(-1, 4 * starts[-1] + 4), np.float32)
+        self._lengths = np.frombuffer(mmap.mmap(-1, 4 * len(sizes) + 4), np.int32)
+
+    def __reduce__(self) -> Any:
+        return type(self), (self._sizes,)
+
+    def get(self, key: str) -> np.ndarray | None:
+        number, start = self._slots.get(key, (-1, 0))  # the spare last length stays 0
+        if not (length := self._lengths[number]):
+            return None
+        samples = self._samples[start : start + length]
+        samples.flags.writeable = False
+        return samples
+
+    def put(self, key: str, samples: np.ndarray) -> None:
+        if key in self._slots:
+            number, start = self._slots[key]
+            self._samples[start : start + len(samples)] = samples
+            self._lengths[number] = len(samples)

@@ -1,14 +1,14 @@
 """A trained classifier's accuracy on clips that it was not trained on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from datamodules.splits import Splits
 from datamodules.storage.dataset import Dataset, Item
-from lightning_modules.classifier.task import CLASSIFIER, labelled_parts
-from lightning_modules.evaluation import Request, own_data
+from lightning_modules.evaluation import Request, training_data
 from timbreworks.errors import InputError
 from timbreworks.plots import draw_confusion
 from timbreworks.progress import Progress, log
@@ -16,18 +16,18 @@ from timbreworks.runs.folder import RunFolder
 from timbreworks.trained.classifier import Classifier
 
 
-def evaluate(request: Request) -> dict[str, Any]:
+def evaluate_classifier(
+    request: Request, config: Any, splits_of: Callable[[Dataset], Splits]
+) -> dict[str, Any]:
     """On the run's own data this takes its held-out clips. On other data it takes every labelled clip."""
     run = request.run
     classifier, picture = Classifier.load(run.path), request.picture("confusion.png")
-    with request.dataset() as (dataset, is_own):
+    with request.dataset(config) as (dataset, is_own):
         if is_own:
-            split, items = request.held_out(
-                labelled_parts(CLASSIFIER.resolve(config_file=run.config_file), dataset)
-            )
+            split, items = request.held_out(splits_of(dataset))
         else:
             split, items = "all", _of_known_classes(dataset, classifier.classes)
-            _warn_of_training_clips(run, items)
+            _warn_of_training_clips(run, splits_of, items)
         counts = _confusion(classifier, dataset, items)
     report = summarise(classifier.classes, counts) | {"split": split, "picture": picture and str(picture)}
     if picture:
@@ -65,7 +65,7 @@ def _confusion(classifier: Classifier, dataset: Dataset, items: Sequence[Item]) 
     rate, classes = classifier.model.config.spectrogram.sample_rate, classifier.classes
     counts = np.zeros((len(classes), len(classes)), dtype=int)
     with Progress("Evaluating", len(items)) as progress:
-        for item in items:
+        for item in dataset.prefetched(dataset.in_reading_order(items)):
             probabilities = classifier.model.probabilities(dataset.at_rate(item, rate))
             counts[classes.index(str(item.label)), int(probabilities.argmax())] += 1
             progress.advance()
@@ -83,12 +83,12 @@ def _of_known_classes(dataset: Dataset, classes: Sequence[str]) -> list[Item]:
     return items
 
 
-def _warn_of_training_clips(run: RunFolder, items: Sequence[Item]) -> None:
+def _warn_of_training_clips(
+    run: RunFolder, splits_of: Callable[[Dataset], Splits], items: Sequence[Item]
+) -> None:
     """Other data may overlap the run's own: the same audio, or the same file prepared another way."""
     with suppress(InputError):  # the run's own data may be gone
-        trained = labelled_parts(
-            CLASSIFIER.resolve(config_file=run.config_file), Dataset(own_data(run))
-        ).train
+        trained = splits_of(Dataset(training_data(run))).train
         sounds, files = {(item.crc32, item.frames) for item in trained}, {_file_of(item) for item in trained}
         if seen := sum((item.crc32, item.frames) in sounds or _file_of(item) in files for item in items):
             log.warning(

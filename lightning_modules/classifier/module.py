@@ -6,47 +6,63 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 
-from lightning_modules.base import StepModule
-from lightning_modules.classifier.task import ClassifierConfig
+from datamodules.loading.loader import Batch
+from lightning_modules.base import Metrics, TrainingModule
 from timbreworks.files import write_text
-from timbreworks.models.sound_classifier import SoundClassifier
+from timbreworks.models.sound_classifier import SEGMENTS_AT_ONCE, SoundClassifier
+from timbreworks.trained.classifier import KIND
 
 
-class ClassifierModule(StepModule):
+class ClassifierModule(TrainingModule):
+    """Calling it takes waves (batch, segment samples) to logits (batch, classes)."""
+
     model: SoundClassifier
 
-    def __init__(self, config: ClassifierConfig, model: SoundClassifier, classes: list[str]) -> None:
-        super().__init__(config, model)
-        self._classes, self._smoothing = classes, config.label_smoothing
+    def build_model(self) -> SoundClassifier:
+        return SoundClassifier(self.config.model, len(self.classes))
 
-    def training_metrics(self, tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-        spectrograms = masked(self.model.spectrogram(tensors["wave"]), tensors["masks"])
-        logits, target = self.model.network(spectrograms).float(), tensors["target"]
+    def compute_losses(self, batch: Batch) -> Metrics:
+        spectrograms = self.model.spectrogram(batch["wave"])
+        if self.config.augment.mask_share and "masks" in batch:
+            spectrograms = masked(spectrograms, batch["masks"])
+        logits, target = self.model.network(spectrograms).float(), batch["target"]
+        loss = F.cross_entropy(logits, target, label_smoothing=self.config.label_smoothing, reduction="none")
         return {
-            "loss": F.cross_entropy(logits, target, label_smoothing=self._smoothing, reduction="none"),
-            "accuracy": (logits.argmax(1) == target.argmax(1)).float(),
+            "loss": loss,
+            "accuracy": logits.argmax(1) == (target.argmax(1) if target.ndim > 1 else target),
         }
 
-    def validation_metrics(self, example: tuple[np.ndarray, int]) -> dict[str, float]:
-        samples, label = example
-        probabilities = self.model.probabilities(samples)
-        loss = -probabilities[label].clamp(min=1e-12).log()
-        guess = int(probabilities.argmax())
-        return {"loss": float(loss), "accuracy": float(guess == label), "_label": label, "_guess": guess}
+    def validation_metrics(self, batch: Batch) -> Metrics:
+        probabilities, label = self._probabilities(batch), batch["label"]
+        predicted = probabilities.argmax(1)
+        loss = F.nll_loss(probabilities.clamp(min=1e-12).log(), label, reduction="none")
+        return {"loss": loss, "accuracy": predicted == label, "_label": label, "_predicted": predicted}
 
-    def keep_validation(self, rows: list[dict[str, float]], step: int, media: Path) -> None:
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> torch.Tensor:
+        """Probabilities (clips, classes), for a batch of the data module or for waves."""
+        return self._probabilities(batch if isinstance(batch, dict) else {"wave": batch})
+
+    def log_media(self, data: Any, media: Path) -> None:
         """The confusion matrix, as (true, predicted, count) for each cell that is not empty."""
-        cells = Counter((int(row["_label"]), int(row["_guess"])) for row in rows if "_label" in row)
-        counts = sorted([*cell, count] for cell, count in cells.items())
-        matrix = {"format_version": 1, "step": step, "classes": self._classes, "counts": counts}
+        true, predicted = (
+            map(int, self.validation_results.get(name, [])) for name in ("_label", "_predicted")
+        )
+        counts = sorted([*cell, count] for cell, count in Counter(zip(true, predicted, strict=True)).items())
+        matrix = {"format_version": 1, "step": self.global_step, "classes": self.classes, "counts": counts}
         write_text(media / "validation-confusion.json", json.dumps(matrix) + "\n")
 
-    def description(self) -> dict[str, Any]:
-        return {"model": asdict(self.model.config), "classes": self._classes}
+    def model_description(self) -> dict[str, Any]:
+        if type(self).build_model is not ClassifierModule.build_model:
+            return super().model_description()
+        return {"kind": KIND, "model": asdict(self.model.config), "classes": self.classes}
+
+    def _probabilities(self, batch: Batch) -> torch.Tensor:
+        """Each clip's mean over its segments."""
+        every = torch.cat([self(waves).float().softmax(1) for waves in batch["wave"].split(SEGMENTS_AT_ONCE)])
+        return torch.stack([clip.mean(0) for clip in every.split(batch.get("segments", 1))])
 
 
 def masked(spectrograms: torch.Tensor, masks: torch.Tensor) -> torch.Tensor:

@@ -1,15 +1,17 @@
 """A timbre model's reconstruction error, and the pitch test of Gabrielli and others (2018), section 5."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from datamodules.loading.pieces import Leveller, cut_up, evenly_spread
+from datamodules.loading.chunks import evenly_spread, in_chunks, read_normalised
+from datamodules.preparation import PrepareConfig
+from datamodules.splits import Splits
+from datamodules.storage.dataset import Dataset
 from lightning_modules.evaluation import Request
-from lightning_modules.timbre.task import PREPARATION, TIMBRE, instrument_parts
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.pitch import notes_in, pitch_over, pitch_track
@@ -21,26 +23,26 @@ from timbreworks.progress import Progress
 from timbreworks.trained.resynthesis import ResynthConfig, resynthesised
 from timbreworks.trained.timbre import Timbre
 
-_MOST_PIECES = 256
+# Of a dozen notes, none can be held out: each has pitches that no other has.
+PREPARATION = PrepareConfig(validation_share=0, test_share=0)
+MOST_CHUNKS = 256
 _TUNES, _TUNE_NOTES = 5, 20
 _USUAL_RANGE = (48.0, 84.0)
 
 
-def evaluate(request: Request) -> dict[str, Any]:
+def evaluate_timbre(request: Request, config: Any, splits_of: Callable[[Dataset], Splits]) -> dict[str, Any]:
     """The run's own data gives its held-out audio, and the pitch test then plays synthetic notes in range.
 
     Other data is played whole for both.
     """
     timbre, picture = Timbre.load(request.run.path), request.picture("evaluation.png")
     rate, (low, high) = timbre.model.config.sample_rate, timbre.pitch_range or _USUAL_RANGE
-    with request.dataset(PREPARATION) as (dataset, is_own):
+    with request.dataset(config, PREPARATION) as (dataset, is_own):
         if is_own:
-            config = TIMBRE.resolve(config_file=request.run.config_file)
-            split, items = request.held_out(instrument_parts(config, dataset))
+            split, items = request.held_out(splits_of(dataset))
         else:
-            split, items = "all", evenly_spread(cut_up(dataset.items), _MOST_PIECES)
-        levelled = Leveller(dataset)
-        clips = [Clip(levelled(item, dataset.at_rate(item, rate)), rate, item.source) for item in items]
+            split, items = "all", evenly_spread(in_chunks(dataset.items), MOST_CHUNKS)
+        clips = [Clip(read_normalised(dataset, item, rate), rate, item.source) for item in items]
     tunes = _tunes(low, high, rate) if is_own else []
 
     pairs = []

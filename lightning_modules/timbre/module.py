@@ -1,58 +1,73 @@
 """The timbre autoencoder as a LightningModule."""
 
-from collections.abc import Callable
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from datamodules.loading.loader import Batch
 from datamodules.loading.timbre import TimbreDataModule
-from lightning_modules.base import StepModule, Tensors
-from lightning_modules.timbre.task import TimbreConfig
-from timbreworks.audio.clip import Clip, fit_length
+from lightning_modules.base import Metrics, TrainingModule
+from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.stream import Stream
 from timbreworks.audio.synthetic import melody
 from timbreworks.models.timbre import TimbreAutoencoder
 from timbreworks.trained.resynthesis import ResynthConfig, resynthesised
+from timbreworks.trained.timbre import KIND
 
 _EXAMPLE_SECONDS = 4
 
 
-class TimbreModule(StepModule):
+class TimbreModule(TrainingModule):
     model: TimbreAutoencoder
 
-    def __init__(
-        self,
-        config: TimbreConfig,
-        model: TimbreAutoencoder,
-        pitches: Callable[[], tuple[float, float] | None],
-    ) -> None:
-        """`pitches` gives the training audio's range. Only the rank that exports has to measure it."""
-        super().__init__(config, model)
-        self._pitches = pitches
+    def build_model(self) -> TimbreAutoencoder:
+        return TimbreAutoencoder(self.config.model)
 
-    def training_metrics(self, tensors: Tensors) -> Tensors:
-        return {"loss": self.model.errors(tensors["heard"], tensors["wave"])}
+    def forward(self, waves: torch.Tensor) -> torch.Tensor:
+        """Waves (batch, samples) to the predicted frames (batch, frames, outputs), in `model.coding`."""
+        return self.model(self.model.stft(waves))[0]
 
-    def validation_metrics(self, example: np.ndarray) -> dict[str, float]:
-        samples = fit_length(example, max(len(example), self.model.config.samples_for(1)))
-        wave = torch.from_numpy(samples).to(self.device)[None]
-        return {"loss": float(self.model.errors(wave, wave))}
+    def compute_losses(self, batch: Batch) -> Metrics:
+        inputs = batch["augmented" if "augmented" in batch else "wave"]
+        return {"loss": self.model.frame_losses(inputs, batch["wave"]).mean(1)}
 
-    def audio_examples(self, data: TimbreDataModule) -> dict[str, Clip]:
-        rate, items = self.model.config.sample_rate, data.parts.validation or data.parts.train
-        original = data.validation_example(max(items, key=lambda item: item.seconds))[
-            : _EXAMPLE_SECONDS * rate
-        ]
-        middle = round(np.mean(self._pitches() or 64))
+    def validation_metrics(self, batch: Batch) -> Metrics:
+        """The network is causal, so padding changes none of the frames that count."""
+        losses = self.model.frame_losses(batch["wave"], batch["wave"])
+        if "length" not in batch:
+            return {"loss": losses.mean(1)}
+        model = self.config.model
+        frames = 1 + (batch["length"] - model.samples_for(1)) // model.hop_samples
+        counts = torch.arange(losses.shape[1], device=self.device) < frames[:, None]
+        return {"loss": losses.where(counts, 0).sum(1) / frames}
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> list[torch.Tensor]:
+        """Each wave resynthesised, for a batch of the data module or for waves."""
+        waves = batch["wave"] if isinstance(batch, dict) else batch
+        lengths = batch["length"].tolist() if isinstance(batch, dict) else [None] * len(waves)
+        clips = (self._resynthesised(wave[:n].cpu().numpy()) for wave, n in zip(waves, lengths, strict=True))
+        return [torch.from_numpy(clip) for clip in clips]
+
+    def log_media(self, data: TimbreDataModule | None, media: Path) -> None:
+        rate, middle = self.config.model.sample_rate, round(np.mean(self.metadata["pitch_range"] or 64))
         tune = melody("reed", [middle + step for step in (-5, -1, 2, 7, 4, 0)], [2, 2, 2, 3, 1, 4])
-        played = {"reconstruction": original, "melody": at_rate_and_rms(tune, rate, WORKING_RMS)}
-        return {"original": Clip(original, rate)} | {
-            name: resynthesised(self.model, Stream.of(Clip(samples, rate)), ResynthConfig()).whole()
-            for name, samples in played.items()
-        }
+        clips = {"melody": self._resynthesised(at_rate_and_rms(tune, rate, WORKING_RMS))}
+        if data:
+            longest = max(data.splits.validation or data.splits.train, key=lambda item: item.seconds)
+            original = data.validation_example(longest)["wave"][: _EXAMPLE_SECONDS * rate]
+            clips |= {"original": original, "reconstruction": self._resynthesised(original)}
+        self.log_audio(clips, rate, media)
 
-    def description(self) -> dict[str, Any]:
-        return {"model": asdict(self.model.config), "pitch_range": self._pitches()}
+    def model_description(self) -> dict[str, Any]:
+        if type(self).build_model is not TimbreModule.build_model:
+            return super().model_description()
+        return {"kind": KIND, "model": asdict(self.model.config), "pitch_range": self.metadata["pitch_range"]}
+
+    def _resynthesised(self, samples: np.ndarray) -> np.ndarray:
+        stream = Stream.of(Clip(samples, self.config.model.sample_rate))
+        with torch.autocast(self.device.type, enabled=False):
+            return resynthesised(self.model, stream, ResynthConfig()).whole().samples

@@ -1,31 +1,29 @@
-"""The timbre autoencoder's settings, its checks on the data, and how its parts are built."""
+"""The timbre autoencoder's settings, and its task."""
 
+import functools
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, ClassVar
 
+from datamodules.loading.chunks import chunked_splits, evenly_spread, in_chunks, read_normalised
 from datamodules.loading.config import TimbreAugmentConfig, TimbreDataConfig
-from datamodules.loading.pieces import cut_up, evenly_spread, pieces_of
-from datamodules.preparation import PrepareConfig
-from datamodules.splits import Parts
-from datamodules.storage.dataset import Dataset, Item
+from datamodules.splits import Splits
+from datamodules.storage.dataset import Dataset
 from lightning_modules.config import OptimConfig, TrainerConfig, TrainingConfig
-from lightning_modules.warm_start import starting_weights
+from lightning_modules.evaluation import Request
+from lightning_modules.task import Task
+from lightning_modules.timbre.evaluation import MOST_CHUNKS, PREPARATION, evaluate_timbre
+from timbreworks.audio.clip import Clip
+from timbreworks.audio.pitch import pitch_range, pitch_track
+from timbreworks.audio.stream import Stream
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.hardware import seeded
 from timbreworks.models.timbre import TimbreAutoencoder, TimbreModelConfig
 from timbreworks.progress import log
 from timbreworks.runs.model_file import read_description
-from timbreworks.settings import Schema
 from timbreworks.trained.timbre import KIND
 
-if TYPE_CHECKING:
-    from datamodules.loading.timbre import TimbreDataModule
-    from lightning_modules.timbre.module import TimbreModule
-
-# Of a dozen notes, none can be spared: each has pitches that no other has.
-PREPARATION = PrepareConfig(validation_share=0, test_share=0)
-_MOST_VALIDATION_PIECES = 256
+_CHUNKS_FOR_PITCH_RANGE = 400
 
 
 @dataclass
@@ -39,63 +37,68 @@ class TimbreConfig(TrainingConfig):
     augment: TimbreAugmentConfig = field(default_factory=TimbreAugmentConfig)
 
 
-TIMBRE = Schema(TimbreConfig, Path(__file__).parent / "presets")
-
-
-def is_of_family(config: TimbreConfig, item: Item) -> bool:
-    return config.data.family in (None, item.label)
-
-
-def instrument_parts(config: TimbreConfig, dataset: Dataset) -> Parts:
-    parts = pieces_of(dataset, config.data, lambda item: is_of_family(config, item))
-    held_out = (
-        evenly_spread(cut_up(part), _MOST_VALIDATION_PIECES) for part in (parts.validation, parts.test)
+class TimbreTask(Task):
+    config = TimbreConfig
+    module: ClassVar[Any] = "lightning_modules.timbre.module:TimbreModule"
+    datamodule: ClassVar[Any] = "datamodules.loading.timbre:TimbreDataModule"
+    presets = Path(__file__).parent / "presets"
+    preparation = PREPARATION
+    model_kind = KIND
+    rescales_loss = tuple(
+        f"model.{name}" for name in ("coding", "sample_rate", "n_fft", "window_samples", "hop_samples")
     )
-    return Parts(parts.train, *held_out)
 
-
-def check(config: TimbreConfig, dataset: Dataset, is_new: bool) -> None:
-    family, model = config.data.family, config.model
-    if family is not None and not dataset.classes:
-        raise InputError(f"data.family is '{family}', but the data has no classes. Leave that setting out.")
-    if family is not None and family not in dataset.classes:
-        raise unknown_name("data.family", family, dataset.classes)
-    if family is None and len(dataset.classes) > 1:
-        log.warning(
-            "The data has %d classes, and the model will learn their mean. To take one, set data.family=%s.",
-            len(dataset.classes),
-            dataset.classes[0],
+    def splits(self, config: TimbreConfig, dataset: Dataset) -> Splits:
+        splits = chunked_splits(dataset, config.data, lambda item: config.data.family in (None, item.label))
+        held_out = (
+            evenly_spread(in_chunks(items), MOST_CHUNKS) for items in (splits.validation, splits.test)
         )
-    config.check_batch_memory(2 * model.samples_for(config.data.frames), "data.frames")
-    parts = instrument_parts(config, dataset)
-    seconds = [sum(item.seconds for item in part) for part in (parts.train, parts.validation, parts.test)]
-    if seconds[0] < (needed := model.samples_for(config.data.frames) / model.sample_rate):
-        raise InputError(
-            f"There are {seconds[0]:.2g} s of audio to train on, and one segment takes {needed:.2g} s. "
-            "Give a minute or two of the instrument."
-        )
-    config.trainer.check_validation(bool(parts.validation))
-    if is_new:
-        _model(config, is_new)
-    log.info("%.0f s to train on, %.0f s to validate, %.0f s held out.", *seconds)
+        return Splits(splits.train, *held_out)
+
+    def metadata(self, config: TimbreConfig, dataset: Dataset) -> dict[str, Any]:
+        """The pitch range of the recordings as they are, before any transposing."""
+        chunks = evenly_spread(self.splits(config, dataset).train, _CHUNKS_FOR_PITCH_RANGE)
+        rate, in_order = config.model.sample_rate, dataset.prefetched(dataset.in_reading_order(chunks))
+        clips = (Clip(read_normalised(dataset, chunk, rate), rate) for chunk in in_order)
+        found = pitch_range(pitch_track(Stream.of(clip)) for clip in clips)
+        return {"pitch_range": found and [float(pitch) for pitch in found]}
+
+    def check(self, config: TimbreConfig, dataset: Dataset, is_new: bool) -> None:
+        family, model = config.data.family, config.model
+        if family is not None and not dataset.classes:
+            raise InputError(
+                f"data.family is '{family}', but the data has no classes. Leave that setting out."
+            )
+        if family is not None and family not in dataset.classes:
+            raise unknown_name("data.family", family, dataset.classes)
+        if family is None and len(dataset.classes) > 1:
+            log.warning(
+                "The data has %d classes, and the model will learn their mean. For one, set data.family=%s.",
+                len(dataset.classes),
+                dataset.classes[0],
+            )
+        config.check_batch_memory(2 * model.samples_for(config.data.frames), "data.frames")
+        splits = self.splits(config, dataset)
+        if splits.seconds[0] < (needed := model.samples_for(config.data.frames) / model.sample_rate):
+            raise InputError(
+                f"There are {splits.seconds[0]:.2g} s of audio to train on, and one segment takes "
+                f"{needed:.2g} s. Give a minute or two of the instrument."
+            )
+        config.trainer.check_validation(bool(splits.validation))
+        if is_new and self.module == TimbreTask.module:  # another may have another network
+            with seeded(config.seed):
+                self.load_first_weights(config, TimbreAutoencoder(model), [])
+        log.info("%.0f s to train on, %.0f s to validate, %.0f s held out.", *splits.seconds)
+
+    def evaluate(self, request: Request) -> dict[str, Any]:
+        if read_description(request.run.path)["kind"] != KIND:
+            return super().evaluate(request)
+        config = self.schema.stored(request.run.config_file)
+        return evaluate_timbre(request, config, functools.partial(self.splits, config))
+
+    def audio_example(self, folder: Path) -> tuple[Path, Path] | None:
+        made = folder / "reconstruction.wav"
+        return (folder / "original.wav", made) if made.exists() else None
 
 
-def build(config: TimbreConfig, dataset: Dataset, is_new: bool) -> tuple["TimbreModule", "TimbreDataModule"]:
-    from datamodules.loading.timbre import TimbreDataModule
-    from lightning_modules.timbre.module import TimbreModule
-
-    parts = instrument_parts(config, dataset)
-    data = TimbreDataModule(
-        dataset, parts, config.model, config.data, config.augment, config.seed, config.trainer.accumulate
-    )
-    return TimbreModule(config, _model(config, is_new), lambda: data.pitch_range), data
-
-
-def _model(config: TimbreConfig, is_new: bool) -> TimbreAutoencoder:
-    with seeded(config.seed):
-        model = TimbreAutoencoder(config.model)
-    if is_new and config.trainer.init_from:
-        source = Path(config.trainer.init_from)
-        read_description(source, KIND)  # refuses another kind of run
-        model.load_state_dict(starting_weights(source, model, ()))
-    return model
+TIMBRE = TimbreTask.schema

@@ -2,16 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from datamodules.loading.pieces import Leveller, cut_up, evenly_spread
+from datamodules.loading.chunks import chunked_splits, evenly_spread, in_chunks, read_normalised
+from datamodules.splits import Splits
 from datamodules.storage.dataset import Dataset, Item
-from lightning_modules.evaluation import Request, own_data, prepared
+from lightning_modules.evaluation import Request, prepared, training_data
+from lightning_modules.translator.domain_classifiers import (
+    PredictDomain,
+    linear_classifier,
+    quantised,
+    trained_classifier,
+)
 from lightning_modules.translator.embeddings import embedding_similarity
-from lightning_modules.translator.listeners import Listener, linear_listener, quantised, trained_listener
-from lightning_modules.translator.task import TRANSLATOR, domain_parts
 from timbreworks.audio.clip import Clip
 from timbreworks.errors import InputError
 from timbreworks.generation.sampling import SamplingConfig, generate
@@ -22,25 +28,39 @@ from timbreworks.trained.translator import Translator
 
 _SECONDS = 5.0  # as in the paper
 _CLIPS_A_DOMAIN = 12
-_LISTENER_SECONDS, _LISTENER_CLIPS = 1.0, 400
+_CLASSIFIER_SECONDS, _CLASSIFIER_CLIPS = 1.0, 400
 _MOST_NOTES = 1024
-_FAINT = 1e-2  # a piece with no higher peak is a pause
+_FAINT = 1e-2  # a chunk with no higher peak is a pause
 _SHORTEST_SECONDS = 0.15
 _UNNAMED = ""
 
 
-def evaluate(request: Request) -> dict[str, Any]:
+def domain_splits(config: Any, dataset: Dataset, domains: list[str]) -> dict[str, Splits]:
+    """Each domain's items, labelled with its name. Audio with no classes is all of the one domain."""
+
+    def splits_of(domain: str) -> Splits:
+        splits = chunked_splits(
+            dataset, config.data, lambda item: item.label == domain or not dataset.classes
+        )
+        if dataset.classes:
+            return splits
+        return Splits(*([replace(item, label=domain) for item in items] for items in vars(splits).values()))
+
+    return {domain: splits_of(domain) for domain in domains}
+
+
+def evaluate_translator(request: Request, config: Any) -> dict[str, Any]:
     """On other data, a class that is named for a domain counts as that one, and the rest as unseen ones."""
     translator, picture = Translator.load(request.run.path), request.picture("evaluation.png")
     model, domains = translator.model, translator.domains
     rate = model.config.sample_rate
-    listener = (
-        trained_listener(request.classifier, domains)
+    predict_domain = (
+        trained_classifier(request.classifier, domains)
         if request.classifier
-        else _own_listener(request, translator)
+        else _own_classifier(request, config, translator)
     )
-    with request.dataset() as (dataset, is_own):
-        split, items = _held_out(request, dataset, domains) if is_own else ("all", dataset.items)
+    with request.dataset(config) as (dataset, is_own):
+        split, items = _held_out(request, config, dataset, domains) if is_own else ("all", dataset.items)
         clips = _clips(dataset, items, rate, _SECONDS, _CLIPS_A_DOMAIN)
     if not clips:
         raise InputError("The held-out audio is all but silent. Name other recordings with --data.")
@@ -55,7 +75,7 @@ def evaluate(request: Request) -> dict[str, Any]:
             made = generate(decoder, model.latents_of(clip.samples), rate, SamplingConfig(seed))
             result = Clip(made[: len(clip.samples)], rate, "")
             ncc, dtw = pitch_correlations(clip, result)
-            heard = listener and listener(result) == target
+            heard = predict_domain and predict_domain(result) == target
             rows.append({"from": source, "to": target, "ncc": ncc, "dtw": dtw, "heard_as_target": heard})
             shown.setdefault(source, [(source or "Input", clip), (f"As {target}", result)])
             progress.advance()
@@ -64,11 +84,12 @@ def evaluate(request: Request) -> dict[str, Any]:
 
     known = [(clip, source) for clip, source in clips if source in domains]
     losses = [
-        {"of": source, "loss": model.surprise_at(clip.samples, domains.index(source))}
-        for clip, source in known
+        {"of": source, "loss": model.nll_of(clip.samples, domains.index(source))} for clip, source in known
     ]
     recognised = (
-        [{"right": listener(quantised(clip)) == source} for clip, source in known] if listener else []
+        [{"right": predict_domain(quantised(clip)) == source} for clip, source in known]
+        if predict_domain
+        else []
     )
     measures = ("ncc", "dtw", "heard_as_target")
     return {
@@ -93,53 +114,55 @@ def evaluate(request: Request) -> dict[str, Any]:
     }
 
 
-def _held_out(request: Request, dataset: Dataset, domains: list[str]) -> tuple[str, list[Item]]:
-    config = TRANSLATOR.resolve(config_file=request.run.config_file)
+def _held_out(request: Request, config: Any, dataset: Dataset, domains: list[str]) -> tuple[str, list[Item]]:
     present = [domain for domain in domains if domain in dataset.classes] or domains[-1:]
     found = [
-        request.held_out(parts, domain) for domain, parts in domain_parts(config, dataset, present).items()
+        request.held_out(splits, domain) for domain, splits in domain_splits(config, dataset, present).items()
     ]
     return " and ".join(sorted({split for split, _ in found})), [item for _, items in found for item in items]
 
 
-def _own_listener(request: Request, translator: Translator) -> Listener | None:
-    config, examples = TRANSLATOR.resolve(config_file=request.run.config_file), []
+def _own_classifier(request: Request, config: Any, translator: Translator) -> PredictDomain | None:
+    examples = []
     with suppress(InputError):  # the run's own data may be gone
-        dataset = Dataset(own_data(request.run))
+        dataset = Dataset(training_data(request.run))
+        dataset.limit_cache(config.data.disk_cache_mb)
         if set(translator.domains) <= set(dataset.classes):
             items = [
                 item
-                for parts in domain_parts(config, dataset, translator.domains).values()
-                for item in parts.train
+                for splits in domain_splits(config, dataset, translator.domains).values()
+                for item in splits.train
             ]
-            examples = _clips(dataset, items, config.model.sample_rate, _LISTENER_SECONDS, _LISTENER_CLIPS)
+            examples = _clips(
+                dataset, items, config.model.sample_rate, _CLASSIFIER_SECONDS, _CLASSIFIER_CLIPS
+            )
     if not examples:
         log.warning(
-            "The run's data lacks a domain or is gone, so no classifier listens. Name one with --classifier."
+            "The run's data lacks a domain or is gone, so no classifier is fit. Name one with --classifier."
         )
-    return linear_listener(examples) if examples else None
+    return linear_classifier(examples) if examples else None
 
 
 def _clips(
     dataset: Dataset, items: Sequence[Item], rate: int, seconds: float, most: int
 ) -> list[tuple[Clip, str]]:
-    """Up to `most` pieces of each class, as the model hears them, each with its class."""
-    levelled, clips = Leveller(dataset), []
+    """Up to `most` chunks of each class, as the model hears them, each with its class."""
+    clips = []
     for label in dict.fromkeys(item.label for item in items):
-        for piece in evenly_spread(cut_up((item for item in items if item.label == label), seconds), most):
-            samples = levelled(piece, dataset.at_rate(piece, rate))
-            if piece.seconds > _SHORTEST_SECONDS and np.abs(samples).max() > _FAINT:
-                clips.append((Clip(samples, rate, piece.source), label or _UNNAMED))
+        for chunk in evenly_spread(in_chunks((item for item in items if item.label == label), seconds), most):
+            samples = read_normalised(dataset, chunk, rate)
+            if chunk.seconds > _SHORTEST_SECONDS and np.abs(samples).max() > _FAINT:
+                clips.append((Clip(samples, rate, chunk.source), label or _UNNAMED))
     return clips
 
 
 def _notes(location: str, rate: int) -> Iterator[tuple[Clip, str]]:
     """NSynth names each instrument. Elsewhere a class is one."""
     with prepared(location) as dataset:
-        levelled, is_nsynth = Leveller(dataset), dataset.description["layout"] == "nsynth"
-        for piece in evenly_spread(cut_up(dataset.items), _MOST_NOTES):
-            clip = Clip(levelled(piece, dataset.at_rate(piece, rate)), rate)
-            yield clip, piece.recording if is_nsynth else piece.label or _UNNAMED
+        is_nsynth = dataset.description["layout"] == "nsynth"
+        for chunk in evenly_spread(in_chunks(dataset.items), _MOST_NOTES):
+            clip = Clip(read_normalised(dataset, chunk, rate), rate)
+            yield clip, chunk.recording if is_nsynth else chunk.label or _UNNAMED
 
 
 def _mean(rows: Sequence[dict[str, Any]], name: str) -> float | None:

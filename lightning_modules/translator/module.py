@@ -1,135 +1,205 @@
 """The translator as a LightningModule: equations 1 and 2 of Mor and others (2018)."""
 
+import functools
+from contextlib import nullcontext
 from dataclasses import asdict
-from typing import Any, cast
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from torch import nn
 
-from datamodules.loading.steps import Batch
+from datamodules.loading.loader import Batch
 from datamodules.loading.translator import TranslatorDataModule
-from lightning_modules.base import StepModule, Tensors, Update
-from lightning_modules.optimisers import optimizer_for
+from lightning_modules.base import Metrics, TrainingModule
+from lightning_modules.distributed import averaging_gradients
+from lightning_modules.optimisers import build_optimizer
 from lightning_modules.translator.pitch_guide import PitchGuide
-from lightning_modules.translator.task import NATS_FOR_PITCH, TranslatorConfig
+from lightning_modules.translator.task import NATS_FOR_PITCH
 from timbreworks.audio import mu_law
 from timbreworks.audio.clip import Clip
 from timbreworks.files import safe_name
 from timbreworks.generation.sampling import SamplingConfig, generate
-from timbreworks.hardware import seeded
+from timbreworks.hardware import seeded, usable_memory
 from timbreworks.metrics.scores import pitch_score
-from timbreworks.models.wavenet import DomainClassifier, TranslatorNetwork, surprise
+from timbreworks.models.wavenet import DomainClassifier, TranslatorNetwork, negative_log_likelihood
+from timbreworks.trained.translator import KIND
 
 _EXAMPLE_DOMAINS = 4
+_ACTIVATION_SHARE = 0.6  # of a device's memory. The rest is for weights, workspaces and fragmentation
 
 
-class TranslatorModule(StepModule):
-    """The first `old_domains` come from a trained run. With any, only the other decoders learn."""
+class TranslatorModule(TrainingModule):
+    """`classes` are the domains. With `add_to`, the encoder and the old decoders are frozen.
 
-    has_idle_parts = True
+    The Trainer's optimiser is the autoencoder's. The confusion network has one of its own, which
+    `training_step` runs, so Lightning's clipping, accumulation and step count work as for any module.
+    """
+
+    has_unused_parameters = True  # the other domains' decoders
     model: TranslatorNetwork
-    config: TranslatorConfig
 
-    def __init__(
-        self, config: TranslatorConfig, model: TranslatorNetwork, domains: list[str], old_domains: int
-    ) -> None:
-        super().__init__(config, model)
-        self._domains = domains
-        if old_domains:
-            model.encoder.requires_grad_(False)
-            model.decoders[:old_domains].requires_grad_(False)
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        config, frozen = self.config, self.metadata["frozen_domains"]
+        if frozen:
+            self.model.encoder.requires_grad_(False)
+            self.model.decoders[:frozen].requires_grad_(False)
         with seeded(config.seed + 1):
-            confusion = DomainClassifier(config.model.latents, config.confusion.channels, len(domains))
-        self.confusion = confusion if config.confusion.weight and not old_domains else None
-        self.guide = PitchGuide(config.model) if config.guide_weight and not old_domains else None
+            confusion = DomainClassifier(config.model.latents, config.confusion.channels, len(self.classes))
+        self.confusion = confusion if config.confusion.weight and not frozen else None
+        self.guide = PitchGuide(config.model) if config.guide_weight and not frozen else None
+        self.target_domain: str | None = None  # for `predict`. By default, each clip goes to the next domain
+        self._confusion_optimizer: torch.optim.Optimizer | None = None
+        self._confusion_state: dict[str, Any] | None = None
+        self.device_bytes: float | None = (
+            None  # the memory that `recompute=null` fits; by default the device's
+        )
 
-    def configure_optimizers(self) -> Any:
-        groups = [self.model.parameters(), *([self.confusion.parameters()] if self.confusion else [])]
-        return [optimizer_for(self.config.optim, parameters) for parameters in groups]
+    def build_model(self) -> TranslatorNetwork:
+        return TranslatorNetwork(self.config.model, len(self.classes))
 
-    def update(self, batch: Batch) -> Update:
-        """The confusion network learns first, and the autoencoder then meets it as it has become.
+    def forward(self, waves: torch.Tensor, domain: int = 0) -> torch.Tensor:
+        """Teacher-forced logits (batch, samples, 256) for waves (batch, samples) in whole frames."""
+        return self.model(mu_law.to_codes(waves), domain)
 
-        The encoder does not change between the two, so one pass of it serves both. Only with accumulation
-        does it run again, since keeping every piece's activations would undo the saving.
-        """
-        optimizers = self.each_optimizer()
-        found: dict[str, float] = {}
-        skipped = False
+    def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
+        """The confusion network learns first, and the autoencoder then meets it as it has become."""
+        if self.confusion and self._trainer:
+            batch = batch | self._train_confusion(self.confusion, batch)
+        return super().training_step(batch, batch_idx)
+
+    def compute_losses(self, batch: Batch) -> Metrics:
+        latents, domain = batch["latents"] if "latents" in batch else self._latents(batch), batch["domain"]
+        past, noisy = mu_law.to_codes(batch["past"]), latents + batch["latent_noise"]
+        logits = self.model.decoder(domain)(past, noisy, self._recomputed_layers(batch)[1])
+        loss = negative_log_likelihood(logits, mu_law.to_codes(batch["wave"])).mean(1)
+        metrics = {f"loss/{self.classes[domain]}": loss}
         if self.confusion:
-            with torch.set_grad_enabled(len(batch.shares) == 1):
-                for share in batch.shares:
-                    share.tensors["latents"] = self._latents(share.tensors)
-            found, skipped = self.descend(optimizers[1], batch, self._confusion_metrics)
-        metrics, also_skipped = self.descend(optimizers[0], batch, self.training_metrics)
-        domain = self._domains[int(batch.shares[0].tensors["domain"][0])]
-        metrics[f"loss/{domain}"] = metrics.pop("surprise")
-        return metrics | found, skipped or also_skipped
-
-    def training_metrics(self, tensors: Tensors) -> Tensors:
-        latents = tensors.pop("latents", None)
-        if latents is None or not latents.requires_grad:
-            latents = self._latents(tensors)
-        codes, decoder = mu_law.to_codes(tensors["wave"]), self.model.decoder(int(tensors["domain"][0]))
-        past = mu_law.to_codes(tensors["past"])
-        logits = decoder(past, latents + tensors["latent_noise"], self.config.recompute)
-        metrics = dict.fromkeys(("loss", "surprise"), surprise(logits, codes).mean(1))
-        if self.confusion:
-            told_apart = F.cross_entropy(self.confusion(latents), tensors["domain"], reduction="none")
-            metrics["loss"] = metrics["loss"] - self.config.confusion.weight * told_apart
+            loss = loss + self.config.confusion.weight * self.confusion(latents).log_softmax(1)[:, domain]
         if self.guide:
-            metrics["guide_loss"] = self.guide(latents, tensors["wave"])
-            metrics["loss"] = metrics["loss"] + self.config.guide_weight * metrics["guide_loss"]
-        return metrics
+            metrics["guide_loss"] = self.guide(latents, batch["wave"])
+            loss = loss + self.config.guide_weight * metrics["guide_loss"]
+        return {"loss": loss} | metrics
 
-    def validation_metrics(self, example: tuple[np.ndarray, int]) -> dict[str, float]:
-        samples, domain = example
-        loss = self.model.surprise_at(samples, domain)
-        metrics = {"loss": loss, f"loss/{self._domains[domain]}": loss}
+    def validation_metrics(self, batch: Batch) -> Metrics:
+        waves, domain = batch["wave"], batch["domain"]
+        loss = negative_log_likelihood(self(waves, domain), mu_law.to_codes(waves)).mean(1)
+        metrics = {"loss": loss, f"loss/{self.classes[domain]}": loss}
         if self.config.validate_pitch:
             # Into its own domain only where that is new to a frozen encoder: no other decoder is learning.
-            target = domain if self.config.add_to else self._after(domain)
-            content, result = Clip(samples, self.config.model.sample_rate), self._translated(samples, target)
-            metrics["pitch"] = pitch_score(content, result)
+            target, rate = domain if self.config.add_to else self._next(domain), self.config.model.sample_rate
+            scores = [
+                pitch_score(Clip(wave, rate), self._translated(wave, target)) for wave in waves.cpu().numpy()
+            ]
+            metrics["pitch"] = torch.tensor(scores)
         return metrics
 
-    def badness(self, validation: dict[str, float]) -> float:
-        """A decoder's likelihood goes on rising while it learns to do without its latents."""
-        return validation["val_loss"] - NATS_FOR_PITCH * validation.get("val_pitch", 0)
+    def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> torch.Tensor:
+        """The waves (batch, samples) in `target_domain`."""
+        target = self.classes.index(self.target_domain) if self.target_domain else self._next(batch["domain"])
+        waves = batch["wave"].cpu().numpy()
+        return torch.from_numpy(np.stack([self._translated(wave, target).samples for wave in waves]))
 
-    def audio_examples(self, data: TranslatorDataModule) -> dict[str, Clip]:
-        firsts = {item.label: item for item in reversed(data.parts.validation or data.parts.train)}
+    def monitored_loss(self, metrics: Any) -> float:
+        """A decoder's likelihood keeps rising while it learns to do without its latents."""
+        return metrics["val_loss"] - NATS_FOR_PITCH * metrics.get("val_pitch", 0)
+
+    def log_media(self, data: TranslatorDataModule | None, media: Path) -> None:
+        if not data:
+            return
+        firsts = {item.label: item for item in reversed(data.splits.validation or data.splits.train)}
         model, clips = self.config.model, {}
         for item in list(firsts.values())[-_EXAMPLE_DOMAINS:]:
-            samples, domain = data.validation_example(item)
-            samples, name = samples[: model.whole_frames(1.0)], f"{domain}-{safe_name(self._domains[domain])}"
-            clips[name] = Clip(samples, model.sample_rate)
-            target = self._after(domain)
+            example = data.validation_example(item)
+            wave, domain = example["wave"][: model.whole_frames(1.0)], example["domain"]
+            name, target = f"{domain}-{safe_name(self.classes[domain])}", self._next(domain)
+            clips[name] = wave
             if self.config.add_to:
-                clips[f"{name}-again"] = self._translated(samples, domain)
+                clips[f"{name}-again"] = self._translated(wave, domain).samples
             else:
-                clips[f"{name}-to-{safe_name(self._domains[target])}"] = self._translated(samples, target)
-        return clips
+                clips[f"{name}-to-{safe_name(self.classes[target])}"] = self._translated(wave, target).samples
+        self.log_audio(clips, model.sample_rate, media)
 
-    def description(self) -> dict[str, Any]:
-        return {"model": asdict(self.model.config), "domains": self._domains}
+    def model_description(self) -> dict[str, Any]:
+        if type(self).build_model is not TranslatorModule.build_model:
+            return super().model_description()
+        return {"kind": KIND, "model": asdict(self.model.config), "domains": self.classes}
 
-    def _latents(self, tensors: Tensors) -> torch.Tensor:
-        values = mu_law.to_values(mu_law.to_codes(tensors["heard"]))
-        return self.model.encoder(values, self.config.recompute)
+    def configure_model(self) -> None:
+        super().configure_model()
+        self._confusion_optimizer = self._confusion_state = None
 
-    def _confusion_metrics(self, tensors: Tensors) -> Tensors:
-        logits = cast(DomainClassifier, self.confusion)(tensors["latents"].detach())
-        return {
-            "confusion_loss": F.cross_entropy(logits, tensors["domain"], reduction="none"),
-            "confusion_accuracy": (logits.argmax(1) == tensors["domain"]).float(),
-        }
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        state = self._confusion_optimizer.state_dict() if self._confusion_optimizer else self._confusion_state
+        if state and "optimizer_states" in checkpoint:
+            checkpoint["optimizer_states"].append(state)
 
-    def _after(self, domain: int) -> int:
-        return (domain + 1) % len(self._domains)
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._confusion_state = next(iter(checkpoint.get("optimizer_states", [])[1:]), None)
+
+    def _train_confusion(self, network: nn.Module, batch: Batch) -> Batch:
+        """One step, in float32. Returns the latents, since the encoder does not change before its own step.
+
+        With micro-batches it returns none: keeping the activations of all would undo their saving.
+        """
+        if not (optimizer := self._confusion_optimizer):
+            optimizer = self._confusion_optimizer = build_optimizer(self.config.optim, network.parameters())
+            if self._confusion_state:
+                optimizer.load_state_dict(self._confusion_state)
+        optimizer.param_groups[0]["lr"] = self.trainer.optimizers[0].param_groups[0]["lr"]
+        info, domain, losses = self.begin_batch(batch), batch["domain"], []
+        for part, rows in self.micro_batches(batch, info):
+            with torch.set_grad_enabled(len(info.micro_batches) == 1):
+                latents = self._latents(rows)
+            with torch.autocast(self.device.type, enabled=False):
+                logits = network(latents.detach().float())
+            metrics = {"confusion_loss": -F.log_softmax(logits, 1)[:, domain]}
+            metrics["confusion_accuracy"] = logits.argmax(1) == domain
+            losses.append(self.accumulate(metrics, "confusion_loss", part, info))
+
+        optimizer.zero_grad()
+        with (
+            torch.autocast(self.device.type, enabled=False),
+            averaging_gradients(network.parameters()) if self.trainer.world_size > 1 else nullcontext(),
+        ):
+            torch.autograd.backward(losses)
+        if self.config.optim.clip_norm:
+            nn.utils.clip_grad_norm_(network.parameters(), self.config.optim.clip_norm)
+        for parameter in network.parameters():  # finding out whether they are finite would stall the device
+            if parameter.grad is not None:
+                parameter.grad.nan_to_num_(0, 0, 0)
+        optimizer.step()
+        return {"latents": latents} if len(info.micro_batches) == 1 else {}
+
+    def _latents(self, batch: Batch) -> torch.Tensor:
+        values = mu_law.to_values(mu_law.to_codes(batch["augmented"]))
+        return self.model.encoder(values, self._recomputed_layers(batch)[0])
+
+    def _recomputed_layers(self, batch: Batch) -> tuple[int, int]:
+        """How many of the encoder's and the decoder's layers run again in the backward pass."""
+        if self.config.recompute is not None:
+            return self.config.model.layers_to_recompute(1, 0 if self.config.recompute else np.inf)
+        memory = self.device_bytes or _memory_of(self.device, self.config.trainer.devices)
+        channel_bytes = batch["wave"].numel() * (2 if torch.is_autocast_enabled(self.device.type) else 4)
+        return self.config.model.layers_to_recompute(channel_bytes, _ACTIVATION_SHARE * memory)
+
+    def _next(self, domain: int) -> int:
+        return (domain + 1) % len(self.classes)
 
     def _translated(self, samples: np.ndarray, domain: int) -> Clip:
-        rate = self.config.model.sample_rate
-        made = generate(self.model.decoder(domain), self.model.latents_of(samples), rate, SamplingConfig())
-        return Clip(made, rate)
+        rate, decoder = self.config.model.sample_rate, self.model.decoder(domain)
+        with torch.autocast(self.device.type, enabled=False):
+            return Clip(generate(decoder, self.model.latents_of(samples), rate, SamplingConfig()), rate)
+
+
+@functools.cache
+def _memory_of(device: torch.device, ranks_on_node: int) -> float:
+    """In bytes. Ranks on a CPU share its memory, and leave half for all else."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return usable_memory() / (2 * ranks_on_node)

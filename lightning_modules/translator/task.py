@@ -1,27 +1,28 @@
-"""The translator's settings, its checks on the data, and how its parts are built."""
+"""The translator's settings, and its task."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING
+from typing import Any, ClassVar, cast
 
+from torch import nn
+
+from datamodules.loading.chunks import evenly_spread, in_chunks
 from datamodules.loading.config import TranslatorAugmentConfig, TranslatorDataConfig
-from datamodules.loading.pieces import cut_up, evenly_spread, pieces_of
-from datamodules.splits import Parts
-from datamodules.storage.dataset import Dataset, Item
+from datamodules.splits import Splits
+from datamodules.storage.dataset import Dataset
 from lightning_modules.config import OptimConfig, TrainerConfig, TrainingConfig
+from lightning_modules.evaluation import Request
+from lightning_modules.task import Task, load_matching_weights
+from lightning_modules.translator.evaluation import domain_splits, evaluate_translator
 from lightning_modules.translator.pitch_guide import GUIDED_LATENTS
-from lightning_modules.warm_start import starting_weights
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.hardware import seeded
 from timbreworks.models.wavenet import TranslatorModelConfig, TranslatorNetwork
 from timbreworks.progress import log
-from timbreworks.runs.model_file import read_weights
-from timbreworks.settings import Schema, changed_settings, setting
-from timbreworks.trained.translator import describe_translator
-
-if TYPE_CHECKING:
-    from datamodules.loading.translator import TranslatorDataModule
-    from lightning_modules.translator.module import TranslatorModule
+from timbreworks.runs.model_file import read_description, read_weights
+from timbreworks.settings import changed_settings, setting
+from timbreworks.trained.translator import KIND, describe_translator
 
 NATS_FOR_PITCH = 5.0  # so a real loss of pitch outweighs any gain in likelihood, and chance does not
 _VALIDATION_SECONDS = 2.0
@@ -37,7 +38,7 @@ class ConfusionConfig:
 class TranslatorConfig(TrainingConfig):
     trainer: TrainerConfig = field(
         default_factory=lambda: TrainerConfig(
-            max_steps=6000, checkpoint_every=200, validate_every=1000, export="best"
+            max_steps=6000, checkpoint_every=200, validate_every=1000, export="best", loss_scale=64.0
         )
     )
     optim: OptimConfig = field(
@@ -49,7 +50,7 @@ class TranslatorConfig(TrainingConfig):
     confusion: ConfusionConfig = field(default_factory=ConfusionConfig)
     guide_weight: float = setting(400.0, at_least=0)
     validate_pitch: bool = True
-    recompute: bool = setting(False, role="placement")
+    recompute: bool | None = setting(None, role="placement")
     add_to: str | None = setting(None, path=True)
 
     def check(self) -> None:
@@ -71,56 +72,82 @@ class TranslatorConfig(TrainingConfig):
             raise InputError("add_to and trainer.init_from both name first weights. Leave one out.")
 
 
-TRANSLATOR = Schema(TranslatorConfig, Path(__file__).parent / "presets")
+class TranslatorTask(Task):
+    config = TranslatorConfig
+    module: ClassVar[Any] = "lightning_modules.translator.module:TranslatorModule"
+    datamodule: ClassVar[Any] = "datamodules.loading.translator:TranslatorDataModule"
+    presets = Path(__file__).parent / "presets"
+    model_kind = KIND
+    sweep_metrics = ("val_loss", "val_pitch")
+    rescales_loss = ("model.sample_rate", "validate_pitch")
+
+    def splits(self, config: TranslatorConfig, dataset: Dataset) -> Splits:
+        joined, most = Splits([], [], []), config.data.validation_clips
+        for splits in domain_splits(config, dataset, _domains(config, dataset)[1]).values():
+            joined.train.extend(splits.train)
+            joined.validation.extend(evenly_spread(in_chunks(splits.validation, _VALIDATION_SECONDS), most))
+            joined.test.extend(evenly_spread(in_chunks(splits.test, _VALIDATION_SECONDS), most))
+        return joined
+
+    def metadata(self, config: TranslatorConfig, dataset: Dataset) -> dict[str, Any]:
+        old, new = _domains(config, dataset)
+        return {"classes": old + new, "frozen_domains": len(old)}
+
+    def check(self, config: TranslatorConfig, dataset: Dataset, is_new: bool) -> None:
+        config.check_batch_memory(3 * config.model.whole_frames(config.data.seconds), "data.seconds")
+        old, new = _domains(config, dataset)
+        by_domain = domain_splits(config, dataset, new)
+        for domain, splits in by_domain.items():
+            if not splits.train:
+                raise InputError(
+                    f"The domain '{domain}' has no training audio: all of it is held out. Change the split, "
+                    "or list the other domains in data.domains."
+                )
+            log.info("%s: %.0f s to train on, %.0f s to validate, %.0f s held out.", domain, *splits.seconds)
+        config.trainer.check_validation(any(splits.validation for splits in by_domain.values()))
+        if is_new and self.module == TranslatorTask.module:  # another may have another network
+            with seeded(config.seed):
+                self.load_first_weights(config, TranslatorNetwork(config.model, len(old + new)), old + new)
+
+    def check_sources(self, config: TranslatorConfig) -> None:
+        super().check_sources(config)
+        if config.add_to:
+            read_description(Path(config.add_to), KIND)
+
+    def load_first_weights(self, config: TranslatorConfig, model: nn.Module, classes: list[str]) -> None:
+        if config.add_to:
+            source, network = Path(config.add_to), cast(TranslatorNetwork, model)
+            theirs, old = describe_translator(source)
+            if changes := changed_settings(theirs, config.model):
+                raise InputError(
+                    f"add_to: {source} has other model settings:\n  model."
+                    + "\n  model.".join(changes)
+                    + "\n"
+                    f"Give this run the preset of that one, or --config {source / 'config.yaml'}."
+                )
+            network.load_state_dict(read_weights(source), strict=False)
+            # A trained decoder already follows this encoder's latents, which is the slow part to learn.
+            for number in range(len(old), len(classes)):
+                network.decoder(number).load_state_dict(network.decoder(0).state_dict())
+        elif config.trainer.init_from:
+            source = Path(config.trainer.init_from)
+            fresh = () if read_description(source).get("domains", classes) == classes else ("decoders.",)
+            load_matching_weights(source, model, fresh)
+
+    def evaluate(self, request: Request) -> dict[str, Any]:
+        if read_description(request.run.path)["kind"] != KIND:
+            return super().evaluate(request)
+        return evaluate_translator(request, self.schema.stored(request.run.config_file))
+
+    def score(self, metrics: Mapping[str, float]) -> float:
+        return NATS_FOR_PITCH * metrics.get("val_pitch", 0) - metrics["val_loss"]
+
+    def audio_example(self, folder: Path) -> tuple[Path, Path] | None:
+        stems = sorted(path.stem for path in folder.glob("*.wav"))  # a translation follows its original
+        return (folder / f"{stems[0]}.wav", folder / f"{stems[1]}.wav") if len(stems) > 1 else None
 
 
-def domain_parts(config: TranslatorConfig, dataset: Dataset, domains: list[str]) -> dict[str, Parts]:
-    """Each domain's items, labelled with its name. Audio with no classes is all of the one domain."""
-
-    def parts_of(domain: str) -> Parts:
-        parts = pieces_of(dataset, config.data, lambda item: item.label == domain or not dataset.classes)
-        each = (parts.train, parts.validation, parts.test)
-        return Parts(*([replace(item, label=domain) for item in part] for part in each))
-
-    return {domain: parts_of(domain) for domain in domains}
-
-
-def check(config: TranslatorConfig, dataset: Dataset, is_new: bool) -> None:
-    config.check_batch_memory(3 * config.model.whole_frames(config.data.seconds), "data.seconds")
-    old, new = _domains(config, dataset)
-    for domain, parts in domain_parts(config, dataset, new).items():
-        if not parts.train:
-            raise InputError(
-                f"The domain '{domain}' has no training audio: all of it is held out. Change the split, or "
-                "list the other domains in data.domains."
-            )
-        seconds = (sum(item.seconds for item in part) for part in (parts.train, parts.validation, parts.test))
-        log.info("%s: %.0f s to train on, %.0f s to validate, %.0f s held out.", domain, *seconds)
-    config.trainer.check_validation(bool(_joined_parts(config, dataset, new).validation))
-    if is_new:
-        _model(config, old, new, is_new)
-
-
-def build(
-    config: TranslatorConfig, dataset: Dataset, is_new: bool
-) -> tuple["TranslatorModule", "TranslatorDataModule"]:
-    from datamodules.loading.translator import TranslatorDataModule
-    from lightning_modules.translator.module import TranslatorModule
-
-    old, new = _domains(config, dataset)
-    return (
-        TranslatorModule(config, _model(config, old, new, is_new), old + new, len(old)),
-        TranslatorDataModule(
-            dataset,
-            _joined_parts(config, dataset, new),
-            old + new,
-            config.model,
-            config.data,
-            config.augment,
-            config.seed,
-            config.trainer.accumulate,
-        ),
-    )
+TRANSLATOR = TranslatorTask.schema
 
 
 def _domains(config: TranslatorConfig, dataset: Dataset) -> tuple[list[str], list[str]]:
@@ -156,35 +183,3 @@ def _lone_folder(dataset: Dataset) -> list[str]:
     """The name of a sub-folder that holds all the audio. With no other beside it, it has made no class."""
     folders = {PurePosixPath(item.source).parent.name for item in dataset.items}
     return sorted(folders - {""}) if len(folders) == 1 else []
-
-
-def _joined_parts(config: TranslatorConfig, dataset: Dataset, domains: list[str]) -> Parts:
-    train: list[Item] = []
-    validation: list[Item] = []
-    for parts in domain_parts(config, dataset, domains).values():
-        train += parts.train
-        validation += evenly_spread(
-            cut_up(parts.validation, _VALIDATION_SECONDS), config.data.validation_clips
-        )
-    return Parts(train, validation, [])
-
-
-def _model(config: TranslatorConfig, old: list[str], new: list[str], is_new: bool) -> TranslatorNetwork:
-    with seeded(config.seed):
-        model = TranslatorNetwork(config.model, len(old + new))
-    if is_new and config.add_to:
-        source = Path(config.add_to)
-        if changes := changed_settings(describe_translator(source)[0], config.model):
-            raise InputError(
-                f"add_to: {source} has other model settings:\n  model." + "\n  model.".join(changes) + "\n"
-                f"Give this run the preset of that one, or --config {source / 'config.yaml'}."
-            )
-        model.load_state_dict(read_weights(source), strict=False)
-        # A trained decoder already follows this encoder's latents, which is the slow part to learn.
-        for number in range(len(old), len(old + new)):
-            model.decoder(number).load_state_dict(model.decoder(0).state_dict())
-    elif is_new and config.trainer.init_from:
-        source = Path(config.trainer.init_from)
-        fresh = () if describe_translator(source)[1] == new else ("decoders.",)
-        model.load_state_dict(starting_weights(source, model, fresh))
-    return model

@@ -28,7 +28,7 @@ class ResourcesConfig:
 
 @dataclass
 class SweepConfig:
-    task: Literal["transfer", "texture", "classifier", "timbre", "translator"] = "transfer"
+    task: str = "transfer"
     preset: str | None = None
     space: dict[str, Any] | None = None
     search: Literal["optuna", "random", "grid"] = "optuna"

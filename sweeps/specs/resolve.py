@@ -53,7 +53,10 @@ def resolve_spec(
         keys = schema.keys_in(layer)
         folders |= dict.fromkeys(keys, layer.parent if isinstance(layer, Path) else Path())
     preset = _in_base(kind.for_sweeping(kind.job.parse(kind.job.preset_file(given.get("preset")) or {})))
-    space = _unfixed(read_yaml(_DEFAULT_SPACES / f"{task}.yaml"), given)
+    own_space = _DEFAULT_SPACES / f"{task}.yaml"
+    space = _unfixed(
+        read_yaml(own_space if own_space.is_file() else _DEFAULT_SPACES / "training.yaml"), given
+    )
     if run and run.has_begun("sweep") and read_yaml(run.config_file).get("task") == task:
         kept = _inherited(run, kind, origin, given.get("preset"))
         if "space" in kept:
@@ -62,7 +65,7 @@ def resolve_spec(
         given |= {key: value for key, value in kept.items() if key != "trials"}
         preset |= {"trials": kept["trials"]} if "trials" in kept else {}
     values = schema.interpolate(preset | given)
-    config, space = schema.build(values | {"space": None}, origin), values.get("space") or space
+    config, space = schema.build(values | {"space": None, "task": task}, origin), values.get("space") or space
     kind.complete(config, folders)
     if config.objective:
         config.objective = located(config.objective, folders["objective"])
@@ -109,7 +112,8 @@ def _unfixed(space: Mapping[str, Any], given: Collection[str]) -> dict[str, Any]
 def _task_name(layers: tuple[Layer, ...]) -> str:
     entries = [(read_yaml(layer) if isinstance(layer, Path) else layer).items() for layer in layers]
     names = [value for items in entries for key, value in items if str(key).strip().lower() == "task"]
-    return Schema(SweepConfig).parse({"task": names[-1]})["task"] if names else SweepConfig.task
+    name = Schema(SweepConfig).parse({"task": names[-1]})["task"].strip() if names else SweepConfig.task
+    return name.lower() if (_DEFAULT_SPACES / f"{name.lower()}.yaml").is_file() else name
 
 
 def _rules(kind: type[SweepTask], config: SweepConfig, raw: Mapping[str, Any], folder: Path) -> Rules:

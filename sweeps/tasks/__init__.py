@@ -1,19 +1,16 @@
-"""What a sweep can tune. To add a task, write a SweepTask and a default space, and list it here."""
+"""What a sweep can tune: transfer, texture, or the training of any task."""
 
-import importlib
+import pkgutil
 
 from sweeps.tasks.base import SweepTask
 
 # By name, since a worker that makes audio should not wait for the training code to load.
-_TASKS = {
-    "transfer": "transfer:TransferTask",
-    "texture": "texture:TextureTask",
-    "classifier": "training:ClassifierTask",
-    "timbre": "training:TimbreTask",
-    "translator": "training:TranslatorTask",
-}
+_AUDIO_TASKS = {"transfer": "transfer:TransferTask", "texture": "texture:TextureTask"}
 
 
 def task_class(name: str) -> type[SweepTask]:
-    module, _, attribute = _TASKS[name].partition(":")
-    return getattr(importlib.import_module(f"{__name__}.{module}"), attribute)
+    if name in _AUDIO_TASKS:
+        return pkgutil.resolve_name(f"{__name__}.{_AUDIO_TASKS[name]}")
+    from sweeps.tasks.training import training_task_class
+
+    return training_task_class(name, [*_AUDIO_TASKS])

@@ -20,12 +20,12 @@ def test_the_counts_are_those_of_a_real_pass(dataset, kind):
     task = task_named(kind)
     config = task.schema.resolve("tiny")
     module, data = task.build(config, Dataset(str(dataset)), True)
-    tensors = data.batch(1).shares[0].tensors
+    tensors = data.batch(1)
     counted = count_pass(module, tensors, config.data.batch_size, 1, half=False)
 
     def work():
         with torch.backends.mkldnn.flags(enabled=kind != "timbre", allow_tf32=None):
-            module.training_metrics(dict(tensors))["loss"].sum().backward()
+            module.compute_losses(dict(tensors))["loss"].sum().backward()
 
     assert counted.peak_bytes == pytest.approx(real_peak_bytes(work), rel=0.3)
     assert counted.gradient_bytes == sum(p.grad.nbytes for p in module.parameters() if p.grad is not None)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from cluster import train
+from datamodules.loading.classifier import ClassifierDataModule
 from lightning_modules.checkpoints import saved_steps
 from lightning_modules.classifier.module import ClassifierModule
 from tests.processes import descendants, is_alive, started, wait_until
@@ -96,13 +97,13 @@ def test_ranks_skip_together_and_a_full_disk_ends_them_with_its_cause(dataset, t
     (tmp_path / "sitecustomize.py").write_text(
         "import os\n"
         "if os.environ.get('RANK') == '1':\n"
-        "    from datamodules.loading.steps import StepDataModule\n"
-        "    plain = StepDataModule.batch\n"
-        "    def batch(self, step, **place):\n"
-        "        found = plain(self, step, **place)\n"
-        "        found.shares[0].tensors['target'] *= float('nan' if step == 6 else 1)\n"
+        "    from datamodules.loading.base import AudioDataModule\n"
+        "    plain = AudioDataModule.batch\n"
+        "    def batch(self, step, *place):\n"
+        "        found = plain(self, step, *place)\n"
+        "        found['target'] *= float('nan' if step == 6 else 1)\n"
         "        return found\n"
-        "    StepDataModule.batch = batch\n"
+        "    AudioDataModule.batch = batch\n"
     )
 
     def cap_file_size():
@@ -120,21 +121,27 @@ def test_ranks_skip_together_and_a_full_disk_ends_them_with_its_cause(dataset, t
     assert [path.name for path in run.checkpoints.iterdir()] == ["step-000000004.ckpt"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2])
 @pytest.mark.parametrize(
-    ("method", "calls", "step"), [("training_metrics", 5, 3), ("validation_metrics", 2, 10)]
+    ("number", "method", "calls", "step", "last"),
+    [
+        (signal.SIGTERM, "compute_losses", 5, 3, 10),
+        (signal.SIGINT, "compute_losses", 19, 10, 12),
+        (signal.SIGUSR1, "validation_metrics", 2, 10, 10),
+        (signal.SIGUSR2, "validation_metrics", 4, 10, 12),
+    ],
 )
-def test_a_signal_saves_at_the_next_batch(dataset, tmp_path, monkeypatch, number, method, calls, step):
-    short, plain, count = {"trainer.max_steps": 10}, getattr(ClassifierModule, method), iter(range(1, 999))
+def test_a_signal_saves_at_the_next_batch(dataset, tmp_path, monkeypatch, number, method, calls, step, last):
+    short, plain, count = {"trainer.max_steps": last}, getattr(ClassifierModule, method), iter(range(1, 999))
 
     def signalling(self, given):
         if next(count) == calls:
             os.kill(os.getpid(), number)
         return plain(self, given)
 
+    monkeypatch.setattr(ClassifierDataModule, "validation_batch_size", 1)
     unbroken, run = finish(dataset, RunFolder(tmp_path / "unbroken"), **short), RunFolder(tmp_path / "run")
     monkeypatch.setattr(ClassifierModule, method, signalling)
-    with pytest.raises(TimbreworksError, match=f"{number.name} at step {step} of 10"):
+    with pytest.raises(TimbreworksError, match=f"{number.name} at step {step} of {last}"):
         finish(dataset, run, **short)
     assert saved_steps(run.checkpoints)[-1] == step
     finish(dataset, run, **short)

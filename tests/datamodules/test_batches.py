@@ -10,16 +10,19 @@ from hypothesis import strategies as st
 from datamodules.loading.crops import Cropper
 from datamodules.preparation import dataset_from
 from datamodules.storage.dataset import Dataset
-from lightning_modules.classifier.task import CLASSIFIER, build
+from lightning_modules.classifier.task import CLASSIFIER
+from lightning_modules.tasks import TASKS
 from timbreworks.audio.segments import covering_starts
 
 
 def data_module(dataset, **settings):
-    return build(CLASSIFIER.resolve("tiny", overrides=settings), Dataset(str(dataset)), True)[1]
+    return TASKS["classifier"].build(
+        CLASSIFIER.resolve("tiny", overrides=settings), Dataset(str(dataset)), True
+    )[1]
 
 
 def waves(batch):
-    return [share.tensors["wave"] for share in batch.shares]
+    return list(batch["wave"].split([part.rows for part in batch["info"].micro_batches]))
 
 
 @pytest.mark.parametrize(("step", "ranks", "accumulate"), [(1, 2, 1), (7, 3, 2), (10**6, 5, 3)])
@@ -35,18 +38,19 @@ def test_each_epoch_visits_each_clip_once(dataset, batch_size):
     data = data_module(dataset, data={"batch_size": batch_size})
     keys = [item.key for step in range(1, 1 + 96 // batch_size) for item in data.items_at(step)]
     assert all(
-        Counter(keys[at : at + 32]) == Counter(item.key for item in data.parts.train) for at in (0, 32, 64)
+        Counter(keys[at : at + 32]) == Counter(item.key for item in data.splits.train) for at in (0, 32, 64)
     )
     assert keys[:32] != keys[32:64]
 
 
-def test_threads_and_the_cache_change_no_batch(dataset):
+def test_workers_and_the_cache_change_no_batch(dataset):
     def stream(**settings):
         data = data_module(dataset, **settings)
-        data.steps = range(3, 9)
+        data.step, data.steps_per_epoch = 2, 6
         return torch.cat([wave for batch in data.train_dataloader() for wave in waves(batch)])
 
-    assert torch.equal(stream(), stream(data={"workers": 8, "cache_mb": 0}))
+    for data in ({"workers": 2}, {"cache_mb": 0}):
+        assert torch.equal(stream(), stream(data=data))
     assert not torch.equal(stream(), stream(seed=1))
 
 

@@ -13,7 +13,7 @@ import webdataset
 from datamodules import prepare
 from datamodules.corpora import read_corpus
 from datamodules.corpora.audioset import most_specific
-from datamodules.splits import choose_parts
+from datamodules.splits import choose_splits
 from datamodules.storage.dataset import Dataset
 from timbreworks.errors import InputError
 
@@ -47,7 +47,7 @@ def test_esc10_keeps_its_folds_and_can_be_learnt(cli, recordings, tmp_path):
     dataset = Dataset(str(tmp_path))
     assert Counter(item.fold for item in dataset.items) == dict.fromkeys(range(1, 6), 80)
     assert len(dataset.classes) == 10 and "Dog bark" in dataset.classes
-    parts = choose_parts(dataset, 3, 0.1)
+    parts = choose_splits(dataset, 3, 0.1)
     assert {item.fold for item in parts.test} == {3} and len(parts.train + parts.validation) == 320
     assert not {item.recording for item in parts.train} & {item.recording for item in parts.validation}
 

@@ -8,8 +8,7 @@ import torch
 
 import timbreworks
 from cluster import train
-from datamodules.loading.labelled import LabelledDataModule
-from lightning_modules.base import StepModule
+from datamodules.loading.classifier import ClassifierDataModule
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint, saved_steps
 from lightning_modules.classifier.module import ClassifierModule
 from lightning_modules.classifier.task import CLASSIFIER
@@ -34,15 +33,15 @@ def fit(dataset, tmp_path):
 @pytest.fixture
 def poison(monkeypatch):
     """Puts a NaN into the batches of the steps that are added to it."""
-    steps, batch = set(), LabelledDataModule.batch
+    steps, batch = set(), ClassifierDataModule.batch
 
-    def poisoned(self, step, **place):
-        found = batch(self, step, **place)
+    def poisoned(self, step, *place):
+        found = batch(self, step, *place)
         if step in steps:
-            found.shares[0].tensors["wave"][0, 99] = torch.nan
+            found["wave"][0, 99] = torch.nan
         return found
 
-    monkeypatch.setattr(LabelledDataModule, "batch", poisoned)
+    monkeypatch.setattr(ClassifierDataModule, "batch", poisoned)
     return steps
 
 
@@ -120,17 +119,17 @@ def test_accumulation_gives_the_whole_batchs_update(fit):
 
 @pytest.mark.parametrize("accelerator", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def test_fp16_scales_the_loss_clips_unscaled_gradients_and_resumes(fit, monkeypatch, accelerator):
-    seen, clip = [], StepModule.on_before_optimizer_step
+    seen, clip = [], torch.nn.utils.clip_grads_with_norm_
 
-    def watch(self, optimizer):
-        norm = torch.nn.utils.get_total_norm([parameter.grad for parameter in self.parameters()])
-        seen.append((self.model.network.head(torch.ones(1, 96, device=self.device)).dtype, float(norm)))
-        clip(self, optimizer)
+    def watch(parameters, limit, norm):
+        seen.append(float(norm))
+        clip(parameters, limit, norm)
 
     def half(name, steps):
         trainer = {"precision": "fp16", "accelerator": accelerator, "max_steps": steps}
         return fit(name, trainer=trainer, optim={"clip_norm": 1}, **{"data.batch_size": 4})
 
+    monkeypatch.setattr(torch.nn.utils, "clip_grads_with_norm_", watch)
     whole = half("whole", 6)
     half("resumed", 3)
     assert half("resumed", 6).model_file.read_bytes() == whole.model_file.read_bytes()
@@ -138,9 +137,9 @@ def test_fp16_scales_the_loss_clips_unscaled_gradients_and_resumes(fit, monkeypa
     assert scaler["scale"] >= 1024 and scaler["_growth_tracker"] > 0
     assert whole.record()["result"]["skipped_steps"] == 0
 
-    monkeypatch.setattr(StepModule, "on_before_optimizer_step", watch)
-    half("watched", 6)
-    assert seen[-1][0] == torch.float16 and 0.01 < seen[-1][1] < 100
+    assert {row["loss_scale"] for row in whole.metrics.rows()} == {1024}
+    assert (whole.record()["device"][:3], whole.record()["precision"]) == (accelerator[:3], "fp16")
+    assert len(seen) == 12 and all(0.01 < norm < 100 for norm in seen)
 
 
 def test_a_bad_batch_is_skipped_counted_and_leaves_no_trace(fit, poison):
@@ -181,8 +180,8 @@ def test_silence_gives_a_finite_loss(fit, monkeypatch, tidy):
 
 
 def test_early_stopping_keeps_and_exports_the_best(fit, monkeypatch):
-    losses = iter(loss for loss in (3, 1, 2, 2, 2, 0) for _ in range(4))
-    monkeypatch.setattr(ClassifierModule, "validation_metrics", lambda self, example: {"loss": next(losses)})
+    losses = iter(torch.tensor([3.0, 1, 2, 2, 2, 0]))
+    monkeypatch.setattr(ClassifierModule, "validation_metrics", lambda self, batch: {"loss": next(losses)})
     run = fit(trainer={"max_steps": 99, "patience": 3, "export": "best"})
     result = run.record()["result"]
     assert (result["step"], result["exported_step"], result["stopped_early"]) == (15, 6, True)

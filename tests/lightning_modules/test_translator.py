@@ -11,10 +11,10 @@ import timbreworks
 from cluster import train
 from datamodules.loading.augmentation import detuned
 from datamodules.storage.dataset import Dataset
-from lightning_modules import base
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
+from lightning_modules.tasks import TASKS
 from lightning_modules.translator.pitch_guide import PitchGuide
-from lightning_modules.translator.task import TRANSLATOR, build
+from lightning_modules.translator.task import TRANSLATOR
 from timbreworks.audio import mu_law
 from timbreworks.audio.level import WORKING_RMS, at_rms
 from timbreworks.audio.pitch import frame_pitches
@@ -27,6 +27,7 @@ from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_weights
 from timbreworks.trained.translator import describe_translator
 
+build = TASKS["translator"].build
 BRIEF = {"trainer.max_steps": 4, "data.domains": "flute,reed,drum", "validate_pitch": False}
 UNDISTURBED = {"augment.input_noise": 0, "augment.input_decoy": 0, "augment.input_gain_db": 0}
 
@@ -67,7 +68,7 @@ def test_the_paper_preset_has_the_published_sizes_and_no_aids():
 def test_each_aid_disturbs_the_decoders_past_and_never_its_target(dataset, aid):
     def examples(settings):
         config = TRANSLATOR.resolve("tiny", None, BRIEF | UNDISTURBED | settings)
-        return build(config, Dataset(str(dataset)), True)[1].batch(1).shares[0].tensors
+        return build(config, Dataset(str(dataset)), True)[1].batch(1)
 
     plain, aided = examples({}), examples({aid: 1})
     assert torch.equal(plain["past"], plain["wave"]) and torch.equal(aided["wave"], plain["wave"])
@@ -117,33 +118,30 @@ def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
     model, confusion = copy.deepcopy(module.model), copy.deepcopy(module.confusion)
     optimizers = {part: torch.optim.Adadelta(part.parameters(), 1, 0.95) for part in (model, confusion)}
 
-    def descend(part, loss):
+    def optimise(part, loss):
         optimizers[part].zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(part.parameters(), 1)
         optimizers[part].step()
 
     for step in range(1, 5):
-        batch = data.batch(step).shares[0].tensors
-        heard, codes = mu_law.to_values(mu_law.to_codes(batch["heard"])), mu_law.to_codes(batch["wave"])
-        descend(confusion, F.cross_entropy(confusion(model.encoder(heard)), batch["domain"]))
+        batch = data.batch(step)
+        heard, codes = mu_law.to_values(mu_law.to_codes(batch["augmented"])), mu_law.to_codes(batch["wave"])
+        domains = torch.full((4,), batch["domain"])
+        optimise(confusion, F.cross_entropy(confusion(model.encoder(heard)), domains))
         latents, decoder = model.encoder(heard), model.decoder((step - 1) % 3)
-        surprise = F.cross_entropy(decoder(codes, latents).mT, codes)
-        descend(model, surprise - 0.5 * F.cross_entropy(confusion(latents), batch["domain"]))
+        nll = F.cross_entropy(decoder(codes, latents).mT, codes)
+        optimise(model, nll - 0.5 * F.cross_entropy(confusion(latents), domains))
     torch.testing.assert_close(
         read_weights(fit(**plain | settings).path), model.state_dict(), atol=2e-5, rtol=0
     )
 
 
-def test_idle_decoders_are_neither_moved_nor_sent(fit, monkeypatch):
-    before, sent = read_weights(fit(**{"optim.weight_decay": 0.1}).path), []
-    monkeypatch.setattr(
-        base, "average_in_place", lambda tensors: sent.append(sum(map(torch.numel, tensors[1:])))
-    )
+def test_unused_decoders_do_not_move(fit):
+    before = read_weights(fit(**{"optim.weight_decay": 0.1}).path)
     after = read_weights(fit(**{"optim.weight_decay": 0.1, "trainer.max_steps": 5}).path)
     moved = [name for name in before if not torch.equal(before[name], after[name])]
     assert {name[:10] for name in moved if name.startswith("decoders")} == {"decoders.1"}
-    assert sent[1] == sum(before[name].numel() for name in moved)
 
 
 @pytest.mark.parametrize("accelerator", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])

@@ -43,7 +43,7 @@ class Polar(nn.Module):
         return torch.cat([size.relu(), cosine.tanh(), sine.tanh()], dim=-1)
 
     def loss(self, prediction: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
-        return (prediction - self.encode(wanted).features).square().mean((1, 2))
+        return (prediction - self.encode(wanted).features).square().mean(2)
 
     def decode(self, prediction: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         """Magnitudes, and complex numbers at the predicted angles."""
@@ -107,7 +107,7 @@ class Partials(nn.Module):
         # Where it is unsure of a partial's place, the first term alone would make the network drop it.
         ratios = ((2 * prediction).exp() @ self.bands + 1e-7) / (power @ self.bands + 1e-7)
         balance = ratios.log().square().mean(-1)
-        return ((loudness[..., 0] / _FAINT).clamp(max=1) * (10 * detail + 0.02 * balance)).mean(1)
+        return (loudness[..., 0] / _FAINT).clamp(max=1) * (10 * detail + 0.02 * balance)
 
     def decode(self, prediction: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         """Magnitudes of any size, and no angles."""

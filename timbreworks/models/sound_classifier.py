@@ -1,5 +1,7 @@
 """A classifier from waveform to logits: its spectrogram, its network and how it cuts clips."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +14,7 @@ from timbreworks.errors import InputError
 from timbreworks.models.classifiers import NETWORKS, NetworkConfig, build_network
 from timbreworks.settings import setting
 
-_SEGMENTS_AT_ONCE = 32
+SEGMENTS_AT_ONCE = 32
 
 
 @dataclass
@@ -31,6 +33,11 @@ class ModelConfig:
     @property
     def frames(self) -> int:
         return self.spectrogram.stft.frames(self.segment_samples)
+
+    def segments_of(self, samples: np.ndarray) -> Iterator[np.ndarray]:
+        """Half-overlapping segments that cover one whole clip at the model's rate."""
+        samples, length = tidied(samples) if self.tidy else samples, self.segment_samples
+        return (segment(samples, first, length, self.tidy) for first in covering_starts(len(samples), length))
 
     def check(self) -> None:
         if self.frames < (needed := NETWORKS[self.network.name].shrink):
@@ -56,13 +63,7 @@ class SoundClassifier(nn.Module):
     @torch.no_grad()
     def probabilities(self, samples: np.ndarray) -> torch.Tensor:
         """(classes,) for one whole clip at the model's rate: the mean over segments that cover it."""
-        length, tidy = self.config.segment_samples, self.config.tidy
-        samples = tidied(samples) if tidy else samples
-        starts = covering_starts(len(samples), length)
-        device, sums = next(self.parameters()).device, []
-        for first in range(0, len(starts), _SEGMENTS_AT_ONCE):
-            waves = [
-                segment(samples, start, length, tidy) for start in starts[first : first + _SEGMENTS_AT_ONCE]
-            ]
-            sums.append(self(torch.from_numpy(np.stack(waves)).to(device)).float().softmax(1).sum(0))
-        return torch.stack(sums).sum(0).cpu() / len(starts)
+        segments, device, found = self.config.segments_of(samples), next(self.parameters()).device, []
+        while waves := list(itertools.islice(segments, SEGMENTS_AT_ONCE)):
+            found.append(self(torch.from_numpy(np.stack(waves)).to(device)).float().softmax(1))
+        return torch.cat(found).mean(0).cpu()

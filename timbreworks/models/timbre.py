@@ -90,13 +90,13 @@ class TimbreAutoencoder(nn.Module):
                 outputs.float(), encoded.guides[:, context : context + inner]
             ), state
 
-    def errors(self, heard: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
-        """The loss (batch,) of making the waves `wanted` from `heard`, both (batch, samples)."""
+    def frame_losses(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        """The loss (batch, whole frames) of making `targets` from `inputs`, both (batch, samples)."""
         first, context = self.config.edge_frames, self.config.context_frames
-        last = self.stft.frames(heard.shape[1]) - first
-        outputs, _ = self(self.stft(heard, first, last))
-        with torch.autocast(heard.device.type, enabled=False):
-            return self.coding.loss(outputs, self.stft(wanted, first + context, last - context).mT)
+        last = self.stft.frames(inputs.shape[1]) - first
+        outputs, _ = self(self.stft(inputs, first, last))
+        with torch.autocast(inputs.device.type, enabled=False):
+            return self.coding.loss(outputs, self.stft(targets, first + context, last - context).mT)
 
     def _layers(self, widths: list[int]) -> list[nn.Module]:
         activation = nn.Tanh if self.config.activation == "tanh" else nn.GELU

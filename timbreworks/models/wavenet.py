@@ -1,5 +1,6 @@
 """The networks of Mor and others (2018), section 3: one WaveNet encoder, and a decoder for each domain."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import cast
@@ -16,6 +17,8 @@ from timbreworks.models.dilated_conv import DilatedConv
 from timbreworks.settings import setting
 
 _BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
+# Tensors of a layer's width that it keeps for the backward pass, and the channels that the loss keeps.
+_ENCODER_ACTIVATIONS, _DECODER_ACTIVATIONS, _LOSS_CHANNELS = 2, 4, 2048
 _BLOCK_SAMPLES = 1 << 16
 _LINEAR_GAIN = 5.0  # at the working level, amplitudes then spread about as widely as mu-law values do
 
@@ -52,6 +55,22 @@ class TranslatorModelConfig:
         """The samples on each side of a frame that the encoder hears."""
         return 1 + sum(self.encoder.dilations)
 
+    def layers_to_recompute(self, channel_bytes: int, budget_bytes: float) -> tuple[int, int]:
+        """The fewest layers of the encoder and the decoder whose recomputation makes the activations fit.
+
+        `channel_bytes` is the size of one channel of the whole batch. The decoder's layers save the most.
+        """
+        stacks = ((self.decoder, _DECODER_ACTIVATIONS), (self.encoder, _ENCODER_ACTIVATIONS))
+        excess: float = (
+            sum(len(stack.dilations) * stack.channels * kept for stack, kept in stacks) + _LOSS_CHANNELS
+        )
+        excess, counts = excess - min(budget_bytes / channel_bytes, excess), []
+        for stack, kept in stacks:
+            saved = stack.channels * (kept - 1)  # a recomputed layer keeps only its input
+            counts.append(min(len(stack.dilations), max(0, math.ceil(excess / saved))))
+            excess -= counts[-1] * saved
+        return counts[1], counts[0]
+
     def whole_frames(self, seconds: float) -> int:
         """The samples in the nearest number of whole frames."""
         return max(1, round(seconds * self.sample_rate / self.frame_samples)) * self.frame_samples
@@ -74,11 +93,11 @@ class Encoder(nn.Module):
         self.deepen = _frame_layers(width, config.frame_units)
         self.last = nn.Linear(config.frame_units or width, config.latents)
 
-    def forward(self, values: torch.Tensor, recompute: bool = False) -> torch.Tensor:
+    def forward(self, values: torch.Tensor, recompute: int = 0) -> torch.Tensor:
         """Mu-law values (batch, samples), in whole frames, to (batch, frames, latents)."""
         hidden = self.embedded(values)
-        for layer in self.layers:
-            hidden = hidden + _run(layer, recompute, hidden)
+        for number, layer in enumerate(self.layers):
+            hidden = hidden + _run(layer, number < recompute, hidden)
         return self.pooled(hidden)
 
     def embedded(self, values: torch.Tensor) -> torch.Tensor:
@@ -132,13 +151,13 @@ class Decoder(nn.Module):
         """Latents (..., latents) as the conditioning takes them."""
         return self.deepen(torch.from_numpy(latents).to(self.first.weight.device)).cpu().numpy()
 
-    def forward(self, codes: torch.Tensor, latents: torch.Tensor, recompute: bool = False) -> torch.Tensor:
+    def forward(self, codes: torch.Tensor, latents: torch.Tensor, recompute: int = 0) -> torch.Tensor:
         """For each of `codes` (batch, samples), logits that predict it from latents and earlier codes."""
         previous = F.pad(self.inputs[codes], (1, -1))
         *for_layers, for_head = self.conditioning(self.deepen(latents)).split(2 * self.width, dim=2)
         hidden = skips = self.first(previous[:, :, None])
-        for layer, conditioning in zip(self.layers, for_layers, strict=True):
-            hidden, skip = _run(layer, recompute, hidden, conditioning)
+        for number, (layer, conditioning) in enumerate(zip(self.layers, for_layers, strict=True)):
+            hidden, skip = _run(layer, number < recompute, hidden, conditioning)
             skips = skips + skip
         return self.last(_conditioned(self.head(skips.relu()), for_head).relu())
 
@@ -170,12 +189,17 @@ class TranslatorNetwork(nn.Module):
             parts.append(latents[0, before // frame :][: step // frame])
         return torch.cat(parts).float().cpu().numpy()
 
+    def forward(self, codes: torch.Tensor, domain: int) -> torch.Tensor:
+        """Teacher-forced logits (batch, samples, 256) for mu-law codes (batch, samples) in whole frames."""
+        return self.decoder(domain)(codes, self.encoder(mu_law.to_values(codes)))
+
     @torch.no_grad()
-    def surprise_at(self, samples: np.ndarray, domain: int) -> float:
-        """In nats a sample, for a few seconds of audio."""
-        codes, decoder = self._codes(samples), self.decoder(domain)
-        logits = decoder(codes, self.encoder(mu_law.to_values(codes)))
-        return float(surprise(logits, codes)[:, : len(samples)].mean())
+    def nll_of(self, samples: np.ndarray, domain: int) -> float:
+        """The negative log-likelihood of a few seconds of audio, in nats a sample."""
+        codes = self._codes(samples)
+        return float(negative_log_likelihood(self(codes, domain), codes)[:, : len(samples)].mean())
+
+    surprise_at = nll_of  # its name in release 0.1
 
     def _codes(self, samples: np.ndarray) -> torch.Tensor:
         """(1, samples), with silence to fill the last frame."""
@@ -199,8 +223,8 @@ class DomainClassifier(nn.Sequential):
         return super().forward(input.mT).float().mean(2)
 
 
-def surprise(logits: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:
-    """Each code's negative log-likelihood, in nats."""
+def negative_log_likelihood(logits: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:
+    """Of each code, in nats."""
     return F.cross_entropy(logits.flatten(0, -2).float(), codes.flatten(), reduction="none").view(codes.shape)
 
 

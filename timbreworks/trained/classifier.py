@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from timbreworks.audio.read import AudioSource, check_readable, read_clip
-from timbreworks.hardware import choose_device
+from timbreworks.hardware import job_device
 from timbreworks.models.sound_classifier import ModelConfig, SoundClassifier
 from timbreworks.progress import Progress
 from timbreworks.runs.model_file import read_description, read_weights
@@ -25,7 +25,7 @@ class Classifier:
         config, classes = describe_classifier(run)
         model = SoundClassifier(config, len(classes))
         model.load_state_dict(read_weights(run))
-        return cls(model.to(choose_device(device)).eval(), classes)
+        return cls(model.to(job_device(device)).eval(), classes)
 
     def classify(self, audio: AudioSource, sample_rate: int | None = None) -> dict[str, float]:
         """Each class's probability for a path or an array, the likeliest first."""
@@ -51,4 +51,4 @@ def classify_files(classifier: Classifier, files: Sequence[Path]) -> list[dict[s
 
 def describe_classifier(run: Path) -> tuple[ModelConfig, list[str]]:
     description: dict[str, Any] = read_description(run, KIND)
-    return Schema(ModelConfig).resolve(overrides=description["model"]), description["classes"]
+    return Schema(ModelConfig).stored(description["model"]), description["classes"]

@@ -15,7 +15,7 @@ from timbreworks.audio.write import check_audio_output
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.files import PathLike, optional_path
 from timbreworks.generation.sampling import SamplingConfig, encode, generate, stretches_for
-from timbreworks.hardware import choose_device
+from timbreworks.hardware import job_device
 from timbreworks.models.wavenet import TranslatorModelConfig, TranslatorNetwork
 from timbreworks.progress import Progress
 from timbreworks.runs.model_file import read_description, read_weights
@@ -45,7 +45,7 @@ class Translator:
         config, domains = describe_translator(run)
         model = TranslatorNetwork(config, len(domains))
         model.load_state_dict(read_weights(run))
-        return cls(model.to(choose_device(device)).eval(), domains)
+        return cls(model.to(job_device(device)).eval(), domains)
 
     def translate(
         self,
@@ -148,4 +148,4 @@ def blended(first: np.ndarray, second: np.ndarray, overlap: int) -> np.ndarray:
 
 def describe_translator(run: Path) -> tuple[TranslatorModelConfig, list[str]]:
     description = read_description(run, KIND)
-    return Schema(TranslatorModelConfig).resolve(overrides=description["model"]), description["domains"]
+    return Schema(TranslatorModelConfig).stored(description["model"]), description["domains"]

@@ -12,8 +12,7 @@ augment: {detune_semitones: 0.5, colour_db: 0, input_noise: 0, input_decoy: 0, i
 confusion: {weight: 0.01, channels: 100}
 guide_weight: 0
 validate_pitch: false
-recompute: true
-data: {batch_size: 16, seconds: 1, validation_clips: 32}
+data: {batch_size: 16, seconds: 1, validation_clips: 32, max_validation_clips: 48}
 # A decay "every 10,000 samples" is one every 625 batches of 16.
 optim:
   name: adamw
@@ -24,4 +23,4 @@ optim:
   decay_every: 625
   warmup_steps: 0
   clip_norm: 1
-trainer: {max_steps: 200000, checkpoint_every: 500, validate_every: 2500, export: last}
+trainer: {max_steps: 200000, checkpoint_every: 500, validate_every: 2500, export: last, loss_scale: 4096}

@@ -127,7 +127,7 @@ def test_a_graph_is_checked_and_a_bad_one_gives_way_to_the_eager_path(
 @given(st.integers(0, 99), st.floats(0.1, 4))
 def test_draws_follow_the_likelihood_that_training_raises(seed, scale):
     logits = scale * torch.randn(256, generator=torch.Generator().manual_seed(seed))
-    chances = (-wavenet.surprise(logits.expand(256, -1), torch.arange(256))).exp()
+    chances = (-wavenet.negative_log_likelihood(logits.expand(256, -1), torch.arange(256))).exp()
     drawn = draw(logits.expand(4000, -1), (torch.arange(4000) + 0.5) / 4000, 1.0)[0]
     assert float(chances.sum()) == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(drawn.bincount(minlength=256) / 4000, chances, atol=1e-3)

@@ -14,11 +14,11 @@ from timbreworks.metrics.linear_classifier import LinearClassifier, band_statist
 from timbreworks.metrics.scores import LEVEL_RATE, bands_below, log_mel
 from timbreworks.trained.classifier import Classifier
 
-Listener = Callable[[Clip], str]
+PredictDomain = Callable[[Clip], str]
 _HISS_DB = (-50.0, -15.0)
 
 
-def trained_listener(run: Path, domains: Sequence[str]) -> Listener:
+def trained_classifier(run: Path, domains: Sequence[str]) -> PredictDomain:
     classifier = Classifier.load(run)
     if missing := [domain for domain in domains if domain not in classifier.classes]:
         raise InputError(
@@ -27,7 +27,7 @@ def trained_listener(run: Path, domains: Sequence[str]) -> Listener:
     return lambda clip: next(iter(classifier.classify(clip)))
 
 
-def linear_listener(examples: Sequence[tuple[Clip, str]]) -> Listener:
+def linear_classifier(examples: Sequence[tuple[Clip, str]]) -> PredictDomain:
     random = np.random.default_rng(0)
     bands = bands_below(0.45 * examples[0][0].sample_rate)  # the others have only the clicks at a clip's ends
     features = [_features(over_hiss(clip, random), bands) for clip, _ in examples]
@@ -36,7 +36,7 @@ def linear_listener(examples: Sequence[tuple[Clip, str]]) -> Listener:
 
 
 def over_hiss(clip: Clip, random: np.random.Generator) -> Clip:
-    """For a listener to learn from. Otherwise it would call any noisy result the noisiest domain."""
+    """For a classifier to learn from. Otherwise it would call any noisy result the noisiest domain."""
     hiss = random.standard_normal(len(clip.samples), np.float32) * 10 ** (random.uniform(*_HISS_DB) / 20)
     return quantised(Clip(at_rms(clip.samples, 1.0) + hiss, clip.sample_rate))
 

@@ -1,0 +1,153 @@
+"""What makes a step on several ranks equal the same step on one: collectives, and global-batch layers."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from datamodules.loading.loader import MicroBatch
+
+_BUCKET_BYTES = 4 << 20
+
+
+def all_gather(value: Any, ranks: int) -> list[Any]:
+    if ranks == 1:
+        return [value]
+    values = [None] * ranks
+    dist.all_gather_object(values, value)
+    return values
+
+
+@contextmanager
+def averaging_gradients(parameters: Iterable[nn.Parameter]) -> Iterator[None]:
+    """All-reduces the gradients that a backward pass in the block makes, in buckets, while it goes on.
+
+    It is for a model that uses a few of its parameters at each step, and the same ones on every rank. DDP
+    would send them all, and then ask the ranks which were used.
+    """
+    bucket: list[Any] = []
+    sent, size = [], 0
+
+    def send() -> None:
+        nonlocal size
+        flat = torch.cat([parameter.grad.flatten() for parameter in bucket]).div_(dist.get_world_size())
+        sent.append((bucket.copy(), flat, dist.all_reduce(flat, async_op=True)))
+        bucket.clear()
+        size = 0
+
+    def add(parameter: torch.Tensor) -> None:
+        nonlocal size
+        bucket.append(parameter)
+        if (size := size + parameter.nbytes) >= _BUCKET_BYTES:
+            send()
+
+    with ExitStack() as hooks:
+        for parameter in parameters:
+            if parameter.requires_grad:
+                hooks.enter_context(parameter.register_post_accumulate_grad_hook(add))
+        yield
+    if bucket:
+        send()
+    for members, flat, work in sent:
+        work.wait()
+        for parameter, mean in zip(members, flat.split([each.numel() for each in members]), strict=True):
+            parameter.grad = mean.view_as(parameter)
+
+
+class GlobalLayer:
+    """A layer that is told which rows of the global batch it is given."""
+
+    micro_batch: MicroBatch | None = None
+
+
+class GlobalDropout(GlobalLayer, nn.Dropout):
+    """Every rank draws the whole batch's mask from the same seed, and takes its own rows of it."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        part = self.micro_batch
+        if not (self.training and 0 < self.p < 1 and part) or len(input) % part.rows:
+            return super().forward(input)
+        each = len(input) // part.rows  # more than one where frames were folded into the rows
+        kept = torch.rand(part.global_rows * each, *input.shape[1:], device=input.device) >= self.p
+        return input * kept[part.first_row * each :][: len(input)] / (1 - self.p)
+
+
+class GlobalBatchNorm(GlobalLayer, _BatchNorm):
+    """Batch norm over all ranks' rows, with one all-reduce each way, and a layer's own parameters.
+
+    torch's SyncBatchNorm runs on GPUs only, and makes the host wait for the device in every layer.
+    """
+
+    def __init__(self, layer: _BatchNorm) -> None:
+        super().__init__(layer.num_features, layer.eps, layer.momentum)
+        self._parameters, self._buffers = layer._parameters, layer._buffers
+
+    def _check_input_dim(self, input: torch.Tensor) -> None:
+        """Any number of dimensions will do."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        part = self.micro_batch
+        if not self.training or not part or not dist.is_initialized() or dist.get_world_size() == 1:
+            return super().forward(input)
+        share = 0.0 if part.is_padding else part.rows / part.global_rows
+        count = input.numel() / self.num_features * part.global_rows / part.rows
+        with torch.no_grad():
+            # Float32 buffers make the statistics of an fp16 input float32 as well.
+            local = torch.batch_norm_update_stats(input, self.running_mean, self.running_var, 0.0)
+            moments = torch.stack(local).double()  # since the variance is a difference of sums
+            moments[1].addcmul_(moments[0], moments[0])
+            dist.all_reduce(moments.mul_(share))
+            moments[1].addcmul_(moments[0], moments[0], value=-1)
+            mean, variance = moments.float()
+            running = [self.get_buffer("running_mean"), self.get_buffer("running_var")]
+            torch._foreach_lerp_(running, [mean, variance * (count / (count - 1))], self.momentum or 0.0)
+            self.get_buffer("num_batches_tracked").add_(1)
+        factor = -1 / count if share else 0.0
+        return _Normalise.apply(input, self.weight, self.bias, mean, variance, self.eps, factor)
+
+
+class _Normalise(torch.autograd.Function):
+    """Batch norm with given statistics, and the gradient that it has where those come from the batch."""
+
+    @staticmethod
+    def forward(ctx: Any, input: Any, weight: Any, bias: Any, mean: Any, variance: Any, *rest: float) -> Any:
+        ctx.save_for_backward(input, weight, mean, variance)
+        ctx.eps, ctx.factor = rest
+        return F.batch_norm(input, mean, variance, weight, bias, eps=ctx.eps)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: torch.Tensor) -> Any:
+        input, weight, mean, variance = ctx.saved_tensors
+        inverse_std, wanted = (variance + ctx.eps).rsqrt_(), [ctx.needs_input_grad[0], True, True]
+        of_input, of_weight, of_bias = torch.ops.aten.native_batch_norm_backward(
+            upstream[0], input, weight, mean, variance, mean, inverse_std, False, ctx.eps, wanted
+        )
+        if wanted[0]:
+            # What flows back through the statistics is an affine function of the normalised input.
+            sums = torch.stack([of_weight, of_bias])
+            dist.all_reduce(sums)
+            slope, offset = sums.mul_(weight * inverse_std).mul_(ctx.factor)
+            of_input += F.batch_norm(input, mean, variance, slope, offset, eps=ctx.eps)
+        return of_input if wanted[0] else None, of_weight, of_bias, None, None, None, None
+
+
+def use_global_layers(model: nn.Module) -> None:
+    """Swap the layers in place. The state dict keeps its keys."""
+    for name, layer in model.named_children():
+        if type(layer) in (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d):
+            if (
+                isinstance(layer, _BatchNorm)
+                and layer.affine
+                and layer.track_running_stats
+                and layer.momentum
+            ):
+                setattr(model, name, GlobalBatchNorm(layer))
+        elif type(layer) is nn.Dropout:
+            setattr(model, name, GlobalDropout(layer.p))
+        else:
+            use_global_layers(layer)

@@ -1,0 +1,135 @@
+"""The Lightning logger that writes a run folder."""
+
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import torch
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.utilities import rank_zero_only
+
+from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
+from timbreworks.errors import InputError, TimbreworksError
+from timbreworks.files import PathLike
+from timbreworks.progress import log
+from timbreworks.runs.folder import RunFolder
+from timbreworks.tracking.mirroring import mirrored
+
+Row = dict[str, Any]
+_COUNTS = ("skipped_steps", "val_items")
+
+
+class RunFolderLogger(Logger):
+    """Writes a fit's record, metrics and media, and its model file at the end.
+
+    With `claim=False`, another process holds the folder's lock and keeps its status. Rank 0 calls `on_row`
+    with each line of metrics.jsonl.
+    """
+
+    def __init__(
+        self, run_dir: PathLike, *, claim: bool = True, on_row: Callable[[Row], None] | None = None
+    ) -> None:
+        super().__init__()
+        self.run, self._claim, self._on_row = RunFolder(run_dir), claim, on_row
+        self.best_step: int | None = None  # `ExactResume` tells it
+        self.row: Row = {}  # a step's metrics come in several calls, and are written as one line
+        self._module: Any = None
+        self._written_step: int | None = None
+        self._held = ExitStack()
+
+    @property
+    def name(self) -> str:
+        return "lightning"
+
+    @property
+    def version(self) -> str:
+        return ""
+
+    @property
+    def save_dir(self) -> str:
+        return str(self.run.path)
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """config.yaml has them."""
+
+    @rank_zero_only
+    def log_graph(self, model: Any, input_array: Any = None) -> None:
+        """Lightning shows a logger the module here, as a fit begins."""
+        trainer, run = model.trainer, self.run
+        if trainer.state.fn != "fit":
+            return
+        if self._claim:
+            data, config = model.dataset_record, model.config
+            self._held.enter_context(run.claimed(model.task_name, config))
+            if not trainer.ckpt_path and (run.model_file.exists() or any(run.checkpoints.glob("*.ckpt"))):
+                raise InputError(f"{run.path} holds a run. Give fit its ckpt_path, or choose another folder.")
+            self._held.enter_context(mirrored(run, config.wandb))
+            details = {"dataset": data.get("location", ""), "world_size": trainer.world_size}
+            self._held.enter_context(run.running(config, data.get("fingerprint", ""), **details))
+        self._module, self._written_step, self.row = model, None, {}
+        device = trainer.strategy.root_device
+        name = f"cuda ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else device.type
+        precision = {"32-true": "fp32", "16-mixed": "fp16"}.get(trainer.precision, trainer.precision)
+        ranks = f"{trainer.world_size} ranks" if trainer.world_size > 1 else "one rank"
+        log.info("Device: %s, in %s, on %s.", name, precision, ranks)
+        run.update(device=name, precision=precision)
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        if not self._module:
+            return
+        trainer = self._module.trainer
+        # Lightning counts from 0, and validation's own steps apart.
+        step = step + 1 if trainer.training and step is not None else trainer.global_step
+        if step != self.row.get("step"):
+            self.flush()
+        self.row = {"step": step} | self.row
+        for name, value in metrics.items():
+            if name != "epoch":
+                self.row[name] = int(value) if name in _COUNTS else value
+        if "val_loss" in metrics:
+            self._module.log_media(trainer.datamodule, self.run.media)
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the step's line. A fit's first replaces any that an earlier attempt wrote from there on."""
+        row, self.row = self.row, {}
+        if not row or row["step"] <= (self._written_step or 0):
+            return
+        if self._written_step is None:
+            self.run.metrics.rewind(row["step"] - 1)
+        self.run.metrics.append(row)
+        self._written_step = row["step"]
+        if self._on_row:
+            self._on_row(row)
+
+    @rank_zero_only
+    def finalize(self, status: str) -> None:
+        module, self._module = self._module, None
+        if status == "success":
+            with self._held:
+                if module:
+                    self.flush()
+                    self._export(module)
+        else:
+            with suppress(TimbreworksError):  # on a full disk, the first error is the one to show
+                self.flush()
+            self._held.__exit__(*sys.exc_info())  # so that the record says how the fit ended
+
+    def _export(self, module: Any) -> None:
+        step = exported = module.global_step
+        weights = None
+        if module.config.trainer.export == "best" and self.best_step:
+            exported = self.best_step
+            state = read_checkpoint(checkpoint_path(self.run.checkpoints, exported))["state_dict"]
+            weights = {name: state[f"model.{name}"] for name in module.model.state_dict()}
+        module.export(self.run.model_file, weights)
+        result = {"step": step, "exported_step": exported, "best_step": self.best_step}
+        result |= {"stopped_early": step < module.config.trainer.max_steps}
+        self.run.update(result=result | {"skipped_steps": module.skipped_steps})
+
+
+def is_logged_step(trainer: Any, step: int) -> bool:
+    """Whether the Trainer gives its loggers the metrics of that step, counted from 1."""
+    return bool(trainer.log_every_n_steps) and step % trainer.log_every_n_steps == 0
