@@ -6,6 +6,7 @@ from copy import deepcopy
 from cluster.jobs.profiles import Profile
 from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
 from datamodules.preparation import check_source
+from datamodules.storage.dataset import is_dataset
 from sweeps.results.summary import Results
 from sweeps.running import KIND, check_folder, has_work
 from sweeps.specs.resolve import resolve_spec
@@ -29,7 +30,8 @@ class SweepWork(Work):
         gpus = math.ceil((demand.gpus or 0) * demand.devices) if profile.gpus is None else profile.gpus
         cpus = profile.cpus or max(math.ceil(demand.cpus) * demand.devices, gpus * CPUS_FOR_A_GPU)
         self.size = Size(profile.nodes or 1, gpus, cpus)
-        demand.met_by([(cpus, gpus)])
+        # Spelt out, or the job would take the CPU beside GPUs that it cannot use.
+        self._checkable.resources.gpus = demand.met_by([(cpus, gpus)])[0].gpus or demand.gpus
 
     def words(self) -> list[str]:
         words = ["sweep", "--run-dir", str(self.run.path), *setting_words(self._checkable)]
@@ -49,9 +51,11 @@ class SweepWork(Work):
             check_source(self.data)
         self._task.check()
 
-    def prepare(self) -> None:
+    def claim(self) -> None:
         with self.run.claimed(KIND, self.config, resolve_spec):
-            self.run.check_data(self._task.prepare(self.run)[0])
+            data = getattr(self.config, "data", None)
+            if not data or is_dataset(data):
+                self.run.check_data(self._task.prepare(self.run)[0])
 
     def is_finished(self) -> bool:
         is_over = self.run.record_file.exists() and self.run.record()["status"] == "finished"

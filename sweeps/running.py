@@ -21,16 +21,17 @@ from sweeps.specs.config import SweepConfig
 from sweeps.specs.resolve import resolve_spec
 from sweeps.tasks import task_class
 from sweeps.tasks.base import SweepTask
-from sweeps.tuning.order import Order, order_for
+from sweeps.tuning.order import PLACEMENT_FILE, Order, order_for
 from timbreworks.errors import InputError, TimbreworksError, stopped_by
 from timbreworks.files import PathLike
-from timbreworks.hardware import choose_device, usable_cores
+from timbreworks.hardware import choose_device, gpu_fault, usable_cores
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import without_secrets
 from timbreworks.runs.sweep_inputs import keep_inputs
-from timbreworks.settings import read_yaml
+from timbreworks.settings import flatten, read_yaml
 from timbreworks.signals import StopRequest
+from timbreworks.text_files import read_json
 from timbreworks.tracking.mirroring import mirrored
 
 KIND = "sweep"
@@ -100,6 +101,11 @@ def _cluster(task: SweepTask, address: str | None) -> RayCluster:
     if address:
         check_address(address)
         return RayCluster(address)
+    if demand.gpus and (fault := gpu_fault()):
+        raise InputError(
+            f"Each trial asks for {demand.gpus:g} GPUs, but {fault}. Run `timbreworks doctor`, or leave "
+            "resources.gpus and the base's device out."
+        )
     gpus = torch.cuda.device_count() if demand.gpus != 0 and choose_device().type == "cuda" else 0
     share, concurrency = demand.met_by([(usable_cores(), gpus)])
     if (demand.concurrency or 0) > concurrency:
@@ -132,10 +138,13 @@ def _follow(task: SweepTask, run: RunFolder, results: Results, cluster: RayClust
             live_table(task, results) as show,
             ray_driver("sweeps.tuning.driver", asdict(order), cluster, run.path / "ray.log") as driver,
         ):
-            is_over = False
+            is_over = is_placed = False
             while not is_over:
                 time.sleep(_POLL_SECONDS)
                 is_over = not stop() and driver.has_ended()  # a scheduler's signal ends the driver too
+                if not is_placed and (file := Path(order.scratch, PLACEMENT_FILE)).exists():
+                    _announce(task, run, **read_json(file))
+                    is_placed = True
                 show(arrived := results.refresh())
                 if stop() and not is_over:
                     raise stopped_by(stop(), f"after {len(results.ended)} of {order.trials} trials")
@@ -143,6 +152,15 @@ def _follow(task: SweepTask, run: RunFolder, results: Results, cluster: RayClust
                     output.tick(has_news=arrived > 0)
     finally:
         shutil.rmtree(order.scratch, ignore_errors=True)
+
+
+def _announce(task: SweepTask, run: RunFolder, gpus: float, concurrency: int) -> None:
+    """Only Ray's driver knows what a joined cluster has."""
+    asked = flatten(task.config.base).get("trainer.precision", "fp32")
+    precision = asked if asked != "auto" else "fp16" if gpus else "fp32"
+    device = f"cuda ({gpus:g} GPU a process)" if gpus else "cpu"
+    log.info("Device: %s, in %s. Trials at a time: %d.", device, precision, concurrency)
+    run.update(device="cuda" if gpus else "cpu", precision=precision)
 
 
 class _Paced:

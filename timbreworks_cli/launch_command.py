@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from timbreworks.errors import InputError
-from timbreworks_cli.arguments import Json, required
+from timbreworks_cli.arguments import Json, expect, required, split_words
 from timbreworks_cli.output import command
 
 if TYPE_CHECKING:
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 Words = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="[KEY=VALUE]... -- COMMAND", help="Changes to the profile, and a train or sweep command."
+        metavar="[KEY=VALUE]... -- COMMAND",
+        help="Changes to the profile, and a train, sweep or data prepare command.",
     ),
 ]
 ProfileFile = Annotated[
@@ -96,11 +97,14 @@ def _launch(
 def _parsed(context: typer.Context, words: list[str]) -> tuple[str, dict[str, Any]]:
     """The name of the command and its options, by that command's own parser."""
     chosen: Any = context.find_root().command
-    depth = 2 if words[:1] == ["train"] else 1
+    depth = 2 if words[:1] in (["train"], ["data"]) else 1
     for word in words[:depth]:
         chosen = chosen and chosen.get_command(context, word)
-    if words[:1] not in (["train"], ["sweep"]) or len(words) < depth or not chosen:
-        raise InputError("Give the job after --: train classifier, train timbre, train translator or sweep.")
+    can_launch = words[:1] in (["train"], ["sweep"]) or words[:2] == ["data", "prepare"]
+    if not can_launch or len(words) < depth or not chosen:
+        raise InputError(
+            "Give the job after --: train classifier, train timbre, train translator, sweep or data prepare."
+        )
     try:
         return words[depth - 1], chosen.make_context(" ".join(words[:depth]), words[depth:]).params
     except typer.Exit:  # it has printed its help
@@ -114,15 +118,25 @@ def _parsed(context: typer.Context, words: list[str]) -> tuple[str, dict[str, An
 def _work(name: str, options: dict[str, Any], profile: "Profile") -> "Work":
     from timbreworks.runs.folder import RunFolder
 
+    if options.get("address"):
+        raise InputError("The job starts a Ray cluster of its own. Leave --address out.")
+    config = [Path(file) for file in options["config"] or ()]
+    if "output" in options:
+        from cluster.jobs.preparation_work import PreparationWork
+        from datamodules.preparation import PREPARE
+
+        sources, changes = split_words(list(options["given"] or ()), "layout")
+        expect(sources, "the corpus's folder", 1, 1)
+        output = str(required(options["output"], "-o DATASET"))
+        return PreparationWork(
+            PREPARE.resolve(None, config, changes), sources[0], output, options["layout"], profile
+        )
     run = RunFolder(os.path.abspath(required(options["run_dir"], "--run-dir")))  # noqa: PTH100, it drops ..
     given, data, preset = list(options["given"] or ()), options["data"], options["preset"]
-    config = [Path(file) for file in options["config"] or ()]
     if name == "sweep":
         from sweeps.launching import SweepWork
         from timbreworks_cli.sweep_command import resolved_study
 
-        if options["address"]:
-            raise InputError("The job starts a Ray cluster of its own. Leave --address out.")
         return SweepWork(
             resolved_study(given, options["study"], data, run.path, preset, config), run, profile
         )

@@ -118,11 +118,13 @@ def cancel(run: Run, as_json: Json = False) -> None:
 
 
 def _named(path: Path) -> "RunFolder":
-    from cluster.jobs.record import job_of
+    from cluster.jobs.record import job_of, preparation_folder
     from timbreworks.runs.folder import RunFolder
 
     run = RunFolder(os.path.normpath(path))
     if not run.record_file.exists() and not job_of(run):
+        if job_of(preparing := preparation_folder(str(path))):
+            return preparing
         run.record()  # for its refusal
     return run
 

@@ -106,13 +106,13 @@ def look(jobs: Sequence[Job]) -> list[Sighting | None]:
 
 def _delete(job: Job) -> None:
     """Returns once the pods have saved and gone."""
-    kinds = _resource(job) + ("" if job.kind == "sweep" else ",services")
+    kinds = _resource(job) + ("" if job.uses_ray else ",services")
     words = ("delete", kinds, job.name, "--ignore-not-found", "--cascade=foreground")
     _kubectl(job.place, *words, seconds=_DELETION_SECONDS)
 
 
 def _resource(job: Job) -> str:
-    return "rayjobs.ray.io" if job.kind == "sweep" else "jobs.batch"
+    return "rayjobs.ray.io" if job.uses_ray else "jobs.batch"
 
 
 def _kubectl(place: dict[str, str], *words: str, given: str = "", seconds: float = 30) -> str:

@@ -1,4 +1,4 @@
-"""A job as Kubernetes objects: an Indexed Job for training, and a KubeRay RayJob for a sweep."""
+"""A job as Kubernetes objects: a KubeRay RayJob where it uses Ray, and else an Indexed Job."""
 
 import importlib.metadata
 import json
@@ -23,14 +23,14 @@ _PLACES = {"HOME": "/tmp", "USER": "timbreworks"}
 
 
 def manifests(job: Job, size: Size, profile: KubernetesProfile) -> list[Manifest]:
-    return [_ray_job(job, size, profile)] if job.kind == "sweep" else _training(job, size, profile)
+    return [_ray_job(job, size, profile)] if job.uses_ray else _indexed_job(job, size, profile)
 
 
 def mount_path(job: Job, profile: KubernetesProfile) -> str:
     return profile.mount_path or str(PurePosixPath(*PurePosixPath(job.run_dir).parts[:2]))
 
 
-def _training(job: Job, size: Size, profile: KubernetesProfile) -> list[Manifest]:
+def _indexed_job(job: Job, size: Size, profile: KubernetesProfile) -> list[Manifest]:
     pod = _pod(job, size, profile, {"MASTER_ADDR": f"{job.name}-0.{job.name}", "MASTER_PORT": _PORT})
     (container,) = pod["spec"]["containers"]
     index = {"fieldRef": {"fieldPath": f"metadata.annotations['{INDEX_ANNOTATION}']"}}

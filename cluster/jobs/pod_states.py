@@ -9,7 +9,7 @@ _INTERRUPTIONS = ("Stopped by SIG", LOST_TOUCH)
 
 def sighting_of(job: Job, objects: list[Manifest]) -> Sighting | None:
     pods = [item for item in objects if item["kind"] == "Pod"]
-    owners = [item for item in objects if item["kind"] == ("RayJob" if job.kind == "sweep" else "Job")]
+    owners = [item for item in objects if item["kind"] == ("RayJob" if job.uses_ray else "Job")]
     if not owners:
         return ENDING if any(_phase(pod) == "Running" for pod in pods) else None
     if "deletionTimestamp" in owners[0]["metadata"]:

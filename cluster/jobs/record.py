@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 import unicodedata
 from dataclasses import asdict, dataclass, field
@@ -16,6 +17,7 @@ from timbreworks.text_files import read_versioned
 
 FORMAT_VERSION = 1
 SLURM_LOG = "slurm.log"
+PARALLEL_PREPARE = "parallel-prepare"  # the kind of a job that prepares data on several nodes
 SchedulerName = Literal["slurm", "kubernetes"]
 _NAME_LETTERS = 24  # KubeRay takes names of up to 47 characters
 
@@ -39,6 +41,10 @@ class Job:
             if self.scheduler == "slurm"
             else f"Kubernetes job {self.name}"
         )
+
+    @property
+    def uses_ray(self) -> bool:
+        return self.kind in ("sweep", PARALLEL_PREPARE)
 
     @property
     def digest(self) -> str:
@@ -73,6 +79,14 @@ def name_for(run: RunFolder) -> str:
     plain = unicodedata.normalize("NFKD", path.name).encode("ascii", "ignore").decode().lower()
     readable = re.sub(r"[^a-z0-9]+", "-", plain)[:_NAME_LETTERS].strip("-") or "run"
     return f"tw-{readable}-{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
+
+
+def preparation_folder(dataset: str) -> RunFolder:
+    """For the job that prepares a dataset: beside it, or for a URL in the working directory."""
+    if "://" not in dataset:
+        return RunFolder(f"{os.path.abspath(dataset)}-job")  # noqa: PTH100, it drops ..
+    name = re.sub(r"[^\w.-]+", "-", dataset.partition("://")[2]).strip("-")
+    return RunFolder(Path(f"{name}-job").absolute())
 
 
 def kubernetes_files() -> dict[str, Path]:

@@ -54,7 +54,7 @@ class Node:
         if place.attempt > options.max_requeues:  # Slurm also requeues by itself
             raise error_with_code(self._gave_up(), 128 + signal.SIGTERM)
         environment = place.environment()
-        if options.words[0] != "sweep" or place.nodes == 1:
+        if options.words[0] == "train" or place.nodes == 1:
             return self._command(options.words, environment)
         head, own = place.addresses()
         node = RayNode(f"{head}:{place.port}", own, place.node == 0, options.cpus, options.gpus)

@@ -88,7 +88,7 @@ def _command(job: Job, size: Size, profile: SlurmProfile) -> str:
     ]
     # Made as the job starts, and handed to the nodes in memory only.
     token = "export RAY_AUTH_TOKEN=$(od -An -tx1 -N32 /dev/urandom | tr -d ' \\n')\n"
-    needs_token = job.kind == "sweep" and size.nodes > 1
+    needs_token = job.uses_ray and size.nodes > 1
     return token * needs_token + " \\\n  ".join(map(shlex.join, lines))
 
 

@@ -41,7 +41,7 @@ def launch(work: Work, profile: Profile) -> Launch:
         return found
     _check_inputs(work, job)
     if job.scheduler == "slurm":
-        work.prepare()
+        work.claim()
     with _one_at_a_time(job):
         if found := _existing(work, job):
             return found
@@ -58,7 +58,7 @@ def _checked_job(work: Work, profile: Profile) -> Job:
     if not is_remote or work.run.record_file.exists():
         work.check_folder()
     scheduler: SchedulerName = "kubernetes" if is_remote else "slurm"
-    job = Job(scheduler, name_for(work.run), str(work.run.path), work.kind, words, work.identity())
+    job = Job(scheduler, name_for(work.run), str(work.run.path), work.job_kind, words, work.identity())
     if isinstance(profile, KubernetesProfile):
         kubernetes.check_paths(job, work.inputs(), profile)
     return job

@@ -1,10 +1,15 @@
 """A train command as a scheduler's job."""
 
+import itertools
+import re
+from pathlib import Path
 from typing import Any
 
 from cluster.jobs.profiles import Profile
 from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
-from cluster.training.job import check_sources, dataset_for, is_finished
+from cluster.training.job import check_sources, is_finished
+from datamodules.corpora import read_corpus
+from datamodules.corpora.entries import Entry
 from datamodules.storage.dataset import Dataset, is_dataset
 from lightning_modules.checkpoints import saved_steps
 from lightning_modules.config import TrainerConfig
@@ -13,6 +18,8 @@ from timbreworks.errors import InputError
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import flatten
+
+_MOST_FILES_LISTED = 5000
 
 
 class TrainingWork(Work):
@@ -49,12 +56,17 @@ class TrainingWork(Work):
             dataset = Dataset(self.data)
             dataset.check_sizes()
             self._check(dataset)
-
-    def prepare(self) -> None:
-        with self.run.claimed(self.kind, self.config):
-            dataset, _ = dataset_for(self.run, self.data, self._task.preparation)
-            if not is_dataset(self.data):
-                self._check(dataset)
+        elif entries := _small_listing(self.data):
+            what = {"classifier": "classes", "translator": "domains"}.get(self._model)
+            if (
+                what
+                and len({entry.label for entry in entries}) < 2
+                and not getattr(self.config, "add_to", None)
+            ):
+                raise InputError(
+                    f"A {self._model} needs at least two {what}. Give {self.data} a sub-folder for each."
+                )
+            self._check_folds(any(entry.fold is not None for entry in entries))
 
     def is_finished(self) -> bool:
         if not self._all_folds:
@@ -64,9 +76,23 @@ class TrainingWork(Work):
         return is_over and all(is_finished(fold, self.config) for fold in folds)
 
     def _check(self, dataset: Dataset) -> None:
-        if self._all_folds and not dataset.folds:
-            raise InputError(f"{self.data} has no folds. Add a fold column, or leave --all-folds out.")
+        self._check_folds(bool(dataset.folds))
         self._task.check(self.config, dataset, not saved_steps(self.run.checkpoints))
+
+    def _check_folds(self, has_any: bool) -> None:
+        if self._all_folds and not has_any:
+            raise InputError(f"{self.data} has no folds. Add a fold column, or leave --all-folds out.")
+
+
+def _small_listing(corpus: str) -> list[Entry]:
+    """Its clips, undecoded, where a login node can list them in a moment. Otherwise none."""
+    files = (
+        list(itertools.islice(Path(corpus).rglob("*"), _MOST_FILES_LISTED + 1)) if "://" not in corpus else []
+    )
+    has_archives = any(re.search(r"\.(tar|t[gbxl]z|tzst)", file.name, re.IGNORECASE) for file in files)
+    if not 0 < len(files) <= _MOST_FILES_LISTED or has_archives:  # an archive must be read to be listed
+        return []
+    return list(read_corpus(Path(corpus)).entries)
 
 
 def fit_to(profile: Profile, trainer: TrainerConfig) -> Size:

@@ -1,4 +1,4 @@
-"""A train or sweep command, fitted to a profile and frozen into words that need no file."""
+"""A command, fitted to a profile and frozen into words that need no file."""
 
 import json
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cluster.jobs.record import Job
+from datamodules.storage.dataset import Dataset, is_dataset
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import without_secrets
@@ -33,6 +34,10 @@ class Work:
     size: Size
     data: str | None
 
+    @property
+    def job_kind(self) -> str:
+        return self.kind
+
     def words(self) -> list[str]:
         """The command, after `timbreworks`."""
         raise NotImplementedError
@@ -49,9 +54,11 @@ class Work:
         """Refuse what can be found out without writing anything."""
         raise NotImplementedError
 
-    def prepare(self) -> None:
-        """Claim the folder, and make a corpus into a dataset, which may show further faults."""
-        raise NotImplementedError
+    def claim(self) -> None:
+        """Make the folder a run's. A corpus is left for the job to prepare: this may be a login node."""
+        with self.run.claimed(self.kind, self.config):
+            if self.data and is_dataset(self.data):
+                self.run.check_data(Dataset(self.data).fingerprint)
 
     def is_finished(self) -> bool:
         raise NotImplementedError
@@ -67,13 +74,13 @@ class Work:
         """What the user has changed since that job was launched. A changed default of ours does not count."""
         now, first = origin_of(self.config), origin_in(job.words) or self._released_origin(job)
         is_same_preset = now.preset == first.preset
-        users = now.keys | first.keys | {"the command", "the data"}
         predated = {key: field.before for key, field in fields_of(self.config).items()}
+        ours = predated.keys() - now.keys - first.keys
         return [
             f"{key}: {job.identity.get(key)} -> {value}"
             for key, value in self.identity().items()
             if job.identity.get(key, predated.get(key)) != value
-            and (key in users or (not is_same_preset and key in job.identity))
+            and (key not in ours or (not is_same_preset and key in job.identity))
         ]
 
     def _released_origin(self, job: Job) -> Origin:

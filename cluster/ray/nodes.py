@@ -38,6 +38,26 @@ def check_nodes(folder: Path, inputs: Sequence[str]) -> None:
             raise InputError(f"Ray's node {node['NodeName']} ({node['NodeID'][:8]}) {fault}.")
 
 
+def check_gpus() -> None:
+    """Ray counts GPUs that torch may be unable to use, and trials would then take the CPU."""
+    nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("GPU")]
+    # In a process of its own, since CUDA fixes its visible devices at the first look.
+    look = ray.remote(num_cpus=0, max_calls=1)(_gpu_fault_on_this_node)
+    faults = ray.get([look.options(scheduling_strategy=_on(node["NodeID"])).remote() for node in nodes])
+    for node, fault in zip(nodes, faults, strict=True):
+        if fault:
+            raise InputError(
+                f"Ray's node {node['NodeName']} ({node['NodeID'][:8]}) offers GPUs, but {fault}. Run "
+                "`timbreworks doctor` there, or set resources.gpus=0."
+            )
+
+
+def _gpu_fault_on_this_node() -> str | None:
+    from timbreworks.hardware import gpu_fault  # the driver itself needs no torch
+
+    return gpu_fault()
+
+
 def _on(node_id: str) -> NodeAffinitySchedulingStrategy:
     return NodeAffinitySchedulingStrategy(node_id, soft=False)
 

@@ -14,11 +14,12 @@ from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search import Searcher
 
 from cluster.ray.driver import drive
-from cluster.ray.nodes import check_nodes, node_sizes
+from cluster.ray.nodes import check_gpus, check_nodes, node_sizes
 from cluster.ray.resources import Demand, Share
 from sweeps.results.trials import Trial
 from sweeps.search.scheduler import Agenda
-from sweeps.tuning.order import Order
+from sweeps.tuning.order import PLACEMENT_FILE, Order
+from timbreworks.files import write_json
 from timbreworks.startup import spare_the_collector
 
 # The records hold all that Tune's own logs and snapshots would, at a cost that grows with the sweep.
@@ -31,10 +32,13 @@ _COORDINATOR = {"memory": 2**26}  # a trial whose ranks are Ray Train's computes
 
 def main(fields: dict[str, Any], has_joined: bool) -> None:
     order = Order(**fields)
-    if has_joined:
-        check_nodes(Path(order.scratch), order.inputs)
     demand = Demand(**order.demand)
     share, concurrency = demand.met_by(node_sizes())
+    if has_joined:
+        check_nodes(Path(order.scratch), order.inputs)
+    if has_joined and share.gpus:
+        check_gpus()
+    write_json(Path(order.scratch, PLACEMENT_FILE), {"gpus": share.gpus, "concurrency": concurrency})
     agenda = Agenda(order, concurrency)
     # By default Tune starts one worker at a time, each of which takes seconds.
     os.environ.update(_LEAN, TUNE_MAX_PENDING_TRIALS_PG=str(concurrency))

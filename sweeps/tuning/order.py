@@ -9,6 +9,8 @@ from timbreworks.settings import flatten
 if TYPE_CHECKING:
     from sweeps.tasks.base import SweepTask
 
+PLACEMENT_FILE = "placement.json"  # in the scratch folder: how the driver has divided the nodes
+
 
 @dataclass(frozen=True)
 class Order:

@@ -14,7 +14,7 @@ OBJECTIVE = """
 import os, pathlib, time, torch
 
 def on_my_node(result):
-    assert torch.get_num_threads() == 1 and os.environ["CUDA_VISIBLE_DEVICES"] == "0"
+    assert torch.get_num_threads() == 1 and os.environ["CUDA_VISIBLE_DEVICES"] == ""
     if os.environ["TEST_NODE"] == "second":
         pathlib.Path(__file__).with_name("held").touch()
         time.sleep(600)
@@ -26,13 +26,12 @@ def on_my_node(result):
 
 def test_a_sweep_spans_two_nodes_and_outlives_one(pair, tmp_path):
     (tmp_path / "mine.py").write_text(OBJECTIVE)
-    more = {"trials": 6, "objective": "mine.py:on_my_node", "resources": {"cpus": 0.5, "gpus": 0.5}}
+    more = {"trials": 6, "objective": "mine.py:on_my_node"}
     spec, run = write_spec(tmp_path, *pair, **more), tmp_path / "run"
     with ray_nodes() as nodes:
-        # The GPUs exist only in Ray's books, which is enough to place trials by fractions of them.
-        nodes.start(gpus=1, TEST_NODE="first", OMP_NUM_THREADS="8")
-        second = nodes.start(gpus=1, TEST_NODE="second")
-        command = ("sweep", spec, "--run-dir", run, "--address", nodes.address, "concurrency=3", "--json")
+        nodes.start(TEST_NODE="first", OMP_NUM_THREADS="8")
+        second = nodes.start(TEST_NODE="second")
+        command = ("sweep", spec, "--run-dir", run, "--address", nodes.address, "--json")
         with started(*command, env=os.environ | nodes.variables) as job:
             wait_until((tmp_path / "held").exists, job)
             nodes.kill(second)
@@ -43,7 +42,7 @@ def test_a_sweep_spans_two_nodes_and_outlives_one(pair, tmp_path):
     assert max(int(row["attempts"]) for row in table(run)) == 2
 
 
-def test_a_node_that_lacks_the_run_folder_is_named_at_the_start(pair, tmp_path):
+def test_a_node_that_lacks_the_run_folder_or_its_gpu_is_named_at_the_start(pair, tmp_path):
     (local := tmp_path / "local").mkdir()
     hiding = [
         "unshare",
@@ -58,16 +57,40 @@ def test_a_node_that_lacks_the_run_folder_is_named_at_the_start(pair, tmp_path):
         pytest.skip("needs a mount namespace")
     with ray_nodes() as nodes:
         nodes.start()
-        nodes.start(inside=hiding)
-        command = (
-            "sweep",
-            write_spec(tmp_path, *pair),
-            "--run-dir",
-            local / "run",
-            "--address",
-            nodes.address,
-        )
-        with started(*command, env=os.environ | nodes.variables) as job:
-            complaints = job.communicate(timeout=300)[1]
-    assert job.returncode == 2 and "does not see the run folder" in complaints and "shared" in complaints
-    assert not (local / "run/trials").exists()
+        nodes.start(inside=hiding, gpus=1, CUDA_VISIBLE_DEVICES="63")  # it exists only in Ray's books
+        for run, said in (
+            (local / "run", "does not see the run folder"),
+            (tmp_path / "run", "offers GPUs, but"),
+        ):
+            command = ("sweep", write_spec(tmp_path, *pair), "--run-dir", run, "--address", nodes.address)
+            with started(*command, env=os.environ | nodes.variables) as job:
+                complaints = job.communicate(timeout=300)[1]
+            assert job.returncode == 2 and said in complaints and not (run / "trials").exists()
+
+
+ON_A_GPU = """
+import os, torch
+
+def where(result):
+    assert torch.cuda.device_count() == 1 and torch.cuda.max_memory_allocated() > 0
+    return os.getpid()
+"""
+
+
+@pytest.mark.gpu
+def test_trials_share_one_gpu_by_fractions(cli, pair, tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0])
+    (tmp_path / "mine.py").write_text(ON_A_GPU)
+    more = {"trials": 4, "objective": "mine.py:where", "resources": {"cpus": 0.5, "gpus": 0.5}}
+    spec = write_spec(tmp_path, *pair, scheduler="none", **more)
+    outcome = cli("sweep", spec, "--run-dir", tmp_path / "run", "--json")
+    assert (outcome.json["trials"], outcome.json["failed"]) == (4, 0), table(tmp_path / "run")
+    assert "Device: cuda (0.5 GPU a process), in fp32. Trials at a time: 2." in outcome.err
+    assert len({row["score"] for row in table(tmp_path / "run")}) == 2  # two processes
+    assert json.loads((tmp_path / "run/run.json").read_text())["device"] == "cuda"
+
+
+def test_a_gpu_that_is_asked_for_and_absent_stops_the_sweep_at_once(cli, pair, tmp_path):
+    spec = write_spec(tmp_path, *pair, resources={"gpus": 0.5})
+    assert cli("sweep", spec, "--run-dir", tmp_path / "run").is_refusal("0.5 GPUs", "finds no CUDA device")
+    assert not (tmp_path / "run").exists()

@@ -121,9 +121,43 @@ def test_a_faulty_command_is_refused(cli, train, more, said):
     assert outcome.is_refusal(said) and "hunter2" not in outcome.err
 
 
-@pytest.mark.parametrize("words", [[], ["transfer", "a.wav"], ["train"], ["train", "timber"]])
-def test_only_training_and_sweeps_are_launched(cli, words):
+@pytest.mark.parametrize(
+    "words", [[], ["transfer", "a.wav"], ["train"], ["train", "timber"], ["data", "inspect", "a"]]
+)
+def test_only_training_sweeps_and_preparation_are_launched(cli, words):
     assert cli("launch", "slurm", "--dry-run", "--", *words).is_refusal("train timbre", "sweep")
+
+
+def test_a_frozen_preparation_runs_as_it_stands(cli, job_words, corpus, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frozen = job_words("--", "data", "prepare", corpus / "reed", "-o", "set", "--layout", "flat", "seed=3")
+    assert not list(tmp_path.iterdir())
+    monkeypatch.chdir("/")
+    assert cli(*frozen, "--json").json["layout"] == "flat" and (tmp_path / "set/dataset.json").exists()
+
+
+@pytest.mark.parametrize(("nodes", "kind"), [(1, "Job"), (2, "RayJob")])
+def test_preparation_on_kubernetes_takes_no_gpu(cli, nodes, kind):
+    words = (f"nodes={nodes}", "gpus=8", "--", "data", "prepare", "/data/raw", "-o", "s3://bucket/set")
+    text = cli("launch", "kubernetes", "--dry-run", *words).out
+    assert f"kind: {kind}\n" in text and "mountPath: /data" in text and "nvidia" not in text
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (["absent", "-o", "set"], "does not exist"),
+        (["corpus"], "-o DATASET"),
+        (["corpus", "-o", "corpus/set"], "inside the corpus"),
+        (["corpus", "-o", "set", "--layout", "flatt"], "flat"),
+        (["corpus", "-o", "set", "--address", "auto"], "--address"),
+        (["corpus", "-o", "s3://me:hunter2@bucket/set"], "password"),
+    ],
+)
+def test_a_faulty_preparation_is_refused(cli, tmp_path, monkeypatch, words, said):
+    monkeypatch.chdir(tmp_path)
+    Path("corpus").mkdir()
+    assert cli("launch", "slurm", "--dry-run", "--", "data", "prepare", *words).is_refusal(said)
 
 
 @pytest.mark.parametrize("kind", TASKS)

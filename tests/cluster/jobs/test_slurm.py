@@ -1,7 +1,9 @@
 """On real Slurm."""
 
+import functools
 import re
 import shutil
+from pathlib import Path
 
 import psutil
 import pytest
@@ -9,6 +11,7 @@ import torch
 
 from cluster import train
 from cluster.jobs import true_statuses
+from datamodules.storage.dataset import Dataset, is_dataset
 from sweeps.results.trials import Records
 from tests.processes import wait_until
 from tests.runs import has_advanced, untimed
@@ -120,6 +123,23 @@ def test_a_sweep_uses_both_nodes_and_leaves_no_ray_or_token(cli, pair, tmp_path)
     assert not [file for file in folder.rglob("*") if file.is_file() and token.encode() in file.read_bytes()]
 
 
+def test_two_nodes_prepare_the_dataset_that_one_process_does(cli, corpus, dataset, tmp_path):
+    output = tmp_path / AWKWARD
+
+    def launch(*words):
+        command = ("data", "prepare", corpus, "-o", output, "shard_mb=0.5", *words)
+        return cli("launch", "slurm", "--json", "nodes=2", "gpus=8", "cpus=1", "--", *command)
+
+    job = launch().json
+    assert job["submitted"] and not launch().json["submitted"]
+    assert launch("seed=1").is_refusal("seed: 0 -> 1")
+    wait_for(Path(job["run_dir"]), "finished")
+    assert Dataset(str(output)).fingerprint == Dataset(str(dataset)).fingerprint
+    assert cli("runs", "show", output, "--json").json["status"] == "finished"
+    assert re.search(r"prepare +finished", cli("runs", "list", tmp_path).out)
+    assert (launch().json["status"], jobs_named(job["job"])) == ("finished", [job["job_id"]])
+
+
 def test_a_preempted_job_saves_and_its_requeues_are_bounded(launch, tmp_path):
     launch(
         tmp_path, "partition=spare", "max_requeues=0", settings=(ENDLESS, "trainer.checkpoint_every=99999")
@@ -131,10 +151,16 @@ def test_a_preempted_job_saves_and_its_requeues_are_bounded(launch, tmp_path):
     assert list(RunFolder(tmp_path).checkpoints.glob("*.ckpt"))
 
 
-def test_the_failing_ranks_error_is_shown_and_a_cancelled_job_saves(launch, cli, tmp_path):
+def test_a_job_prepares_its_corpus_shows_its_failing_rank_and_saves_when_cancelled(
+    launch, cli, corpus, tmp_path
+):
     settings, run = (ENDLESS, "trainer.checkpoint_every=99999"), RunFolder(tmp_path)
-    job = launch(tmp_path, "nodes=2", settings=settings).json
+    launch = functools.partial(launch, data=corpus)
+    job = launch(tmp_path, "nodes=2", "options={hold: true}", settings=settings).json
+    assert not (tmp_path / "dataset").exists()
+    ask("scontrol", "release", job["job_id"])
     wait_for_steps(tmp_path, 3)
+    assert is_dataset(str(tmp_path / "dataset"))
     for process in psutil.process_iter(["environ"]):
         variables = process.info["environ"] or {}
         if (variables.get("TIMBREWORKS_JOB"), variables.get("RANK")) == (job["job"], "1"):
