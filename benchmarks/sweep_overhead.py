@@ -14,13 +14,13 @@ import psutil
 
 from benchmarks.measuring import print_table, run_command
 from benchmarks.sweep_specs import write_spec
-from cluster.ray.resources import Share, take_share
-from sweeps.results.trials import Records
-from sweeps.specs.resolve import resolve_spec
+from cluster.ray.resources import Resources, apply_resources
+from sweeps.resolve import resolve_spec
 from sweeps.specs.space import Settings
-from sweeps.tasks.base import Workplace
+from sweeps.tasks.base import TrialContext
 from sweeps.tasks.transfer import TransferTask
 from timbreworks.hardware import keep_freed_memory, usable_cores
+from timbreworks.runs.trials import TrialStore
 
 _TRIALS, _ROUNDS, _SECONDS = 32, 3, 3
 _PAIRS = [("man", "trumpet")]
@@ -37,14 +37,14 @@ _SIZES = {
 @functools.cache
 def pool_task(run: Path) -> TransferTask:
     """The pool too reads the audio, and analyses the style, once in each process."""
-    take_share(Share(1, 0))
+    apply_resources(Resources(1, 0))
     keep_freed_memory()
     return TransferTask(resolve_spec(run / "config.yaml"))
 
 
 def pool_trial(run: Path, number: int, settings: Settings) -> None:
     folder = run / "pool" / str(number)
-    pool_task(run).run(settings, folder, Workplace(Share(1, 0), "", folder), lambda *_: None)
+    pool_task(run).run(settings, folder, TrialContext(Resources(1, 0), "", folder), lambda *_: None)
 
 
 def span(folder: Path, last: str) -> tuple[float, float]:
@@ -57,7 +57,7 @@ def one_round(spec: Path, run: Path, words: tuple[str, ...]) -> list[float]:
     called = time.time()
     run_command("sweep", spec, "--run-dir", run, "search=random", f"trials={_TRIALS}", *words)
     returned, (began, ended) = time.time(), span(run / "trials", "trial.json")
-    jobs = [(run, number, trial.settings) for number, trial in Records(run).read_all().items()]
+    jobs = [(run, number, trial.settings) for number, trial in TrialStore(run).read_all().items()]
     with multiprocessing.get_context("spawn").Pool(usable_cores(), pool_task, [run]) as pool:
         pool.starmap(pool_trial, jobs, chunksize=1)
     pool_began, pool_ended = span(run / "pool", "audio.wav")
@@ -82,7 +82,7 @@ def scaling_row(spec: Path, trials: int) -> list[object]:
                     for module in peaks.keys() & process.cmdline()[:4]:
                         peaks[module] = max(peaks[module], process.memory_info().rss)
     began, ended = span(run / "trials", "trial.json")
-    own = sum(trial.seconds for trial in Records(run).read_all().values()) / usable_cores()
+    own = sum(trial.seconds for trial in TrialStore(run).read_all().values()) / usable_cores()
     return [command.result().report["trials"], ended - began, own, *(round(p / 1e6) for p in peaks.values())]
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.measuring import add_work_option, print_table, run_command, work_folder
 from benchmarks.recordings import HELD_OUT_PAIRS, TUNING_PAIRS
 from benchmarks.sweep_specs import write_spec
-from sweeps.results.trials import Records
+from timbreworks.runs.trials import TrialStore
 
 _BASE = {"extractor.filters": 512, "optim.steps": 12, "phase.iterations": 16}
 _RANDOM_TRIALS, _SECONDS, _SEEDS = 64, 2, 5
@@ -21,7 +21,7 @@ def row(spec: Path, seed: int) -> list[float]:
     random, guided = (spec.parent / f"{name}-{seed}" for name in ("random", "optuna"))
     words = ("search=random", "scheduler=none", f"trials={_RANDOM_TRIALS}", "held_out=[]")
     target = run_command("sweep", spec, "--run-dir", random, f"seed={seed}", *words).report["best"]["score"]
-    budget = sum(trial.seconds for trial in Records(random).read_all().values())
+    budget = sum(trial.seconds for trial in TrialStore(random).read_all().values())
     for count in (64, 128):
         # Another seed, or its first draws would be those of the random search.
         report = run_command(
@@ -29,7 +29,7 @@ def row(spec: Path, seed: int) -> list[float]:
         ).report
         if report["best"]["score"] >= target:
             break
-    trials = list(Records(guided).read_all().values())
+    trials = list(TrialStore(guided).read_all().values())
     spent = zip(trials, accumulate(trial.seconds for trial in trials), strict=True)
     reached = next((seconds for t, seconds in spent if t.score is not None and t.score >= target), math.inf)
     held_out = (report["held_out"][name]["score"] for name in ("preset", "best"))

@@ -29,7 +29,7 @@ class Finding:
     remedy: str | None = None
 
 
-def examine(folder: Path) -> Iterator[tuple[str, Finding]]:
+def run_checks(folder: Path) -> Iterator[tuple[str, Finding]]:
     checks: dict[str, Callable[[], Finding]] = {
         "driver": driver,
         "torch": torch_build,

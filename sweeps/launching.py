@@ -4,18 +4,18 @@ import math
 from copy import deepcopy
 
 from cluster.jobs.profiles import Profile
-from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
+from cluster.jobs.workload import CPUS_FOR_A_GPU, JobSize, Workload, full_location, setting_words
 from datamodules.preparation import check_source
 from datamodules.storage.dataset import is_dataset
+from sweeps.resolve import resolve_spec
 from sweeps.results.summary import Results
 from sweeps.running import KIND, check_folder, has_work
-from sweeps.specs.resolve import resolve_spec
 from sweeps.studies import Study
 from sweeps.tasks import task_class
 from timbreworks.runs.folder import RunFolder
 
 
-class SweepWork(Work):
+class SweepWorkload(Workload):
     kind = KIND
 
     def __init__(self, study: Study, run: RunFolder, profile: Profile) -> None:
@@ -26,12 +26,12 @@ class SweepWork(Work):
         if study.classifier:  # the job itself trains those weights
             self._checkable.base.extractor.weights = None
         self._task = task_class(study.config.task)(self._checkable)
-        demand = self._task.demand()
-        gpus = math.ceil((demand.gpus or 0) * demand.devices) if profile.gpus is None else profile.gpus
-        cpus = profile.cpus or max(math.ceil(demand.cpus) * demand.devices, gpus * CPUS_FOR_A_GPU)
-        self.size = Size(profile.nodes or 1, gpus, cpus)
+        request = self._task.resource_request()
+        gpus = math.ceil((request.gpus or 0) * request.devices) if profile.gpus is None else profile.gpus
+        cpus = profile.cpus or max(math.ceil(request.cpus) * request.devices, gpus * CPUS_FOR_A_GPU)
+        self.size = JobSize(profile.nodes or 1, gpus, cpus)
         # Spelt out, or the job would take the CPU beside GPUs that it cannot use.
-        self._checkable.resources.gpus = demand.met_by([(cpus, gpus)])[0].gpus or demand.gpus
+        self._checkable.resources.gpus = request.allocate([(cpus, gpus)])[0].gpus or request.gpus
 
     def words(self) -> list[str]:
         words = ["sweep", "--run-dir", str(self.run.path), *setting_words(self._checkable)]

@@ -13,16 +13,15 @@ from pathlib import Path
 
 import yaml
 
-from cluster.ray.resources import Share
+from cluster.ray.resources import Resources
 from sweeps.results.summary import Results
-from sweeps.results.trials import Trial
-from sweeps.running import checked
-from sweeps.search.scheduler import Agenda
+from sweeps.running import checked, driver_config
 from sweeps.tuning import worker
-from sweeps.tuning.order import order_for
+from sweeps.tuning.queue import TrialQueue
 from tests.processes import descendants, free_ports, wait_until
 from timbreworks.files import write_text
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.trials import Trial
 from timbreworks.settings import to_yaml
 
 
@@ -41,11 +40,11 @@ def without_ray(config, folder, most=100):
     """Every trial in this process, in turn, with none pruned."""
     run, (task, _) = RunFolder(folder), checked(config, None)
     with run.claimed("sweep", config):
-        order = order_for(task, run, task.prepare(run)[1], deadline=None)
+        setup = driver_config(task, run, task.prepare(run)[1], deadline=None)
         write_text(run.config_file, to_yaml(config))
-    agenda, jobs = Agenda(order, 1), worker.Worker(order, Share(1, 0))
-    while (job := agenda.next_job()) and job["trial"] <= most:
-        agenda.reported(job["trial"], jobs.run(Trial(**job), lambda news: None))
+    queue, jobs = TrialQueue(setup, 1), worker.Worker(setup, Resources(1, 0))
+    while (job := queue.next_job()) and job["trial"] <= most:
+        queue.update(job["trial"], jobs.run(Trial(**job), lambda news: None))
     return Results(task, run)
 
 
@@ -53,8 +52,8 @@ def scored(number, score, settings=None, **scores):
     return Trial(number, settings or {}, "finished", {"score": score, **scores})
 
 
-def finish(agenda, job, score=0.5):
-    agenda.reported(job["trial"], {key: asdict(scored(0, score))[key] for key in ("status", "scores")})
+def finish(queue, job, score=0.5):
+    queue.update(job["trial"], {key: asdict(scored(0, score))[key] for key in ("status", "scores")})
 
 
 # `ray start` adds a node only where Ray may leave loopback. This is how Ray's own tests add one.

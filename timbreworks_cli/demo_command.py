@@ -36,8 +36,8 @@ def demo(
         from cluster.training.job import train
         from lightning_modules.evaluation import Request
         from lightning_modules.tasks import evaluate
+        from sweeps.resolve import resolve_spec
         from sweeps.running import check_folder, checked, sweep_with
-        from sweeps.specs.resolve import resolve_spec
         from timbreworks.audio.synthetic import write_corpus
         from timbreworks.files import check_writable_folder
         from timbreworks.runs.folder import RunFolder

@@ -21,13 +21,13 @@ def doctor(
     Example: timbreworks doctor runs
     """
     with command(as_json) as outcome:
-        from cluster.doctor import examine
+        from cluster.doctor import run_checks
 
         log.info("Checking…")
-        findings, lines = dict(examine(folder)), []
+        findings, lines = dict(run_checks(folder)), []
         for name, found in findings.items():
             lines.append(f"{found.verdict:<8} {name:<14} {found.detail}")
             lines += [f"{'':<23} {found.remedy}"] if found.remedy else []
-        is_sound = all(found.verdict != "fault" for found in findings.values())
-        outcome.show({"ok": is_sound, "checks": {name: asdict(f) for name, f in findings.items()}}, *lines)
-        outcome.exit_code = 0 if is_sound else InputError.exit_code
+        is_healthy = all(found.verdict != "fault" for found in findings.values())
+        outcome.show({"ok": is_healthy, "checks": {name: asdict(f) for name, f in findings.items()}}, *lines)
+        outcome.exit_code = 0 if is_healthy else InputError.exit_code

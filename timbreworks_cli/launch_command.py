@@ -14,7 +14,7 @@ from timbreworks_cli.output import command
 
 if TYPE_CHECKING:
     from cluster.jobs.profiles import Profile
-    from cluster.jobs.work import Work
+    from cluster.jobs.workload import Workload
 
 Words = Annotated[
     list[str] | None,
@@ -115,35 +115,35 @@ def _parsed(context: typer.Context, words: list[str]) -> tuple[str, dict[str, An
         raise InputError(f"{' '.join(words[:depth])}: {error.format_message()}") from None
 
 
-def _work(name: str, options: dict[str, Any], profile: "Profile") -> "Work":
+def _work(name: str, options: dict[str, Any], profile: "Profile") -> "Workload":
     from timbreworks.runs.folder import RunFolder
 
     if options.get("address"):
         raise InputError("The job starts a Ray cluster of its own. Leave --address out.")
     config = [Path(file) for file in options["config"] or ()]
     if "output" in options:
-        from cluster.jobs.preparation_work import PreparationWork
+        from cluster.jobs.preparation_work import PreparationWorkload
         from datamodules.preparation import PREPARE
 
         sources, changes = split_words(list(options["given"] or ()), "layout")
         expect(sources, "the corpus's folder", 1, 1)
         output = str(required(options["output"], "-o DATASET"))
-        return PreparationWork(
+        return PreparationWorkload(
             PREPARE.resolve(None, config, changes), sources[0], output, options["layout"], profile
         )
     run = RunFolder(os.path.abspath(required(options["run_dir"], "--run-dir")))  # noqa: PTH100, it drops ..
     given, data, preset = list(options["given"] or ()), options["data"], options["preset"]
     if name == "sweep":
-        from sweeps.launching import SweepWork
+        from sweeps.launching import SweepWorkload
         from timbreworks_cli.sweep_command import resolved_study
 
-        return SweepWork(
+        return SweepWorkload(
             resolved_study(given, options["study"], data, run.path, preset, config), run, profile
         )
-    from cluster.jobs.training_work import TrainingWork
+    from cluster.jobs.training_work import TrainingWorkload
     from timbreworks_cli.train_commands import resolved_settings
 
     settings = resolved_settings(name, given, preset, config)
-    return TrainingWork(
+    return TrainingWorkload(
         name, settings, required(data, "--data"), run, profile, options.get("all_folds", False)
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 import typer
 
-from timbreworks.startup import spare_the_collector
+from timbreworks.processes import tune_garbage_collector
 from timbreworks_cli import (
     audio_commands,
     data_commands,
@@ -13,7 +13,6 @@ from timbreworks_cli import (
     runs_commands,
     train_commands,
 )
-from timbreworks_cli.compare_command import compare
 from timbreworks_cli.dashboard_command import dashboard
 from timbreworks_cli.demo_command import demo
 from timbreworks_cli.doctor_command import doctor
@@ -79,12 +78,12 @@ app.add_typer(launch, name="launch")
 runs = _group("Follow, compare and cancel runs.\n\nExample: timbreworks runs list")
 runs.command("list")(runs_commands.list_runs)
 runs.command()(runs_commands.show)
-runs.command()(compare)
+runs.command()(runs_commands.compare)
 runs.command()(runs_commands.logs)
 runs.command()(runs_commands.cancel)
 app.add_typer(runs, name="runs")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    spare_the_collector()
+    tune_garbage_collector()
     run_app(app, arguments)

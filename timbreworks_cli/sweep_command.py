@@ -64,7 +64,7 @@ def resolved_study(
     preset: str | None,
     config: list[Path] | None,
 ) -> "Study":
-    from sweeps.specs.resolve import Layer, resolve_spec
+    from sweeps.resolve import Layer, resolve_spec
     from sweeps.studies import Study, resolve_study
     from timbreworks.runs.folder import RunFolder
 

@@ -26,7 +26,7 @@ class Ending:
         return self.exit_code > 128
 
     @property
-    def is_consequence(self) -> bool:
+    def is_secondary(self) -> bool:
         return LOST_TOUCH in (self.message or "")
 
     def save(self, run: RunFolder) -> None:
@@ -46,7 +46,7 @@ def last_endings(run: RunFolder) -> list[Ending]:
 
 def first_failure(endings: list[Ending]) -> Ending | None:
     failures = [ending for ending in endings if ending.exit_code and not ending.was_stopped]
-    return min(failures, key=lambda ending: (ending.is_consequence, ending.when), default=None)
+    return min(failures, key=lambda ending: (ending.is_secondary, ending.when), default=None)
 
 
 def forget_endings(run: RunFolder) -> None:

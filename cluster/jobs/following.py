@@ -7,12 +7,12 @@ from dataclasses import replace
 from types import ModuleType
 
 from cluster.jobs import kubernetes, slurm
-from cluster.jobs.record import ENDING, Job, Sighting, job_of, kubernetes_files, read_job
+from cluster.jobs.record import ENDING, Job, JobStatus, job_of, kubernetes_files, read_job
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.status import Status, folder_status
 
-# Each has check_present, check_is_same, render, submit, look, cancel and log_text.
+# Each has check_present, check_is_same, render, submit, query, cancel and log_text.
 SCHEDULERS: dict[str, ModuleType] = {"slurm": slurm, "kubernetes": kubernetes}
 _ENDING_SECONDS = 180
 _POLL_SECONDS = 0.5
@@ -33,22 +33,22 @@ def true_statuses(runs: Sequence[RunFolder]) -> list[Status]:
             statuses[number] = Status("unreadable", str(error))
     for name, jobs in launched.items():
         try:
-            sightings = SCHEDULERS[name].look(list(jobs.values()))
+            job_statuses = SCHEDULERS[name].query(list(jobs.values()))
         except TimbreworksError as error:
-            sightings = [Sighting("unknown", str(error))] * len(jobs)
-        for (number, job), sighting in zip(jobs.items(), sightings, strict=True):
-            statuses[number] = _status(runs[number], job, sighting)
+            job_statuses = [JobStatus("unknown", str(error))] * len(jobs)
+        for (number, job), job_status in zip(jobs.items(), job_statuses, strict=True):
+            statuses[number] = _status(runs[number], job, job_status)
     return [statuses[number] for number in range(len(runs))]
 
 
-def settled(job: Job, is_leaving: bool = False) -> Sighting | None:
+def stable_status(job: Job, until_ended: bool = False) -> JobStatus | None:
     """The job's state, once it is no longer between two."""
     deadline = time.monotonic() + _ENDING_SECONDS
     while True:
-        (sighting,) = SCHEDULERS[job.scheduler].look([job])
-        is_between = sighting == ENDING or (is_leaving and sighting and sighting.is_active)
-        if not is_between or time.monotonic() > deadline:
-            return sighting
+        (job_status,) = SCHEDULERS[job.scheduler].query([job])
+        is_transient = job_status == ENDING or (until_ended and job_status and job_status.is_active)
+        if not is_transient or time.monotonic() > deadline:
+            return job_status
         time.sleep(_POLL_SECONDS)
 
 
@@ -57,7 +57,7 @@ def cancel(run: RunFolder) -> Status:
     if not (job := job_of(run)):
         run.record()
         raise InputError(f"{run.path} was not launched on a scheduler. Stop its command with Ctrl-C.")
-    if (sighting := settled(job)) and sighting.is_active:
+    if (job_status := stable_status(job)) and job_status.is_active:
         job.cancelled = True  # first, so that the job does not requeue itself
         job.save()
         try:
@@ -65,8 +65,8 @@ def cancel(run: RunFolder) -> Status:
         except TimbreworksError:
             replace(job, cancelled=False).save()
             raise
-        sighting = settled(job, is_leaving=True)
-    return _status(run, job, sighting)
+        job_status = stable_status(job, until_ended=True)
+    return _status(run, job, job_status)
 
 
 def remote_runs() -> list[RunFolder]:
@@ -74,7 +74,7 @@ def remote_runs() -> list[RunFolder]:
     return [RunFolder(read_job(file).run_dir) for file in kubernetes_files().values()]
 
 
-def _status(run: RunFolder, job: Job, seen: Sighting | None) -> Status:
+def _status(run: RunFolder, job: Job, seen: JobStatus | None) -> Status:
     if seen and seen.is_active:
         return Status(seen.state, seen.detail, job.label)
     folder = folder_status(run) if run.record_file.exists() else None

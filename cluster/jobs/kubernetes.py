@@ -10,24 +10,25 @@ from pathlib import PurePosixPath
 import yaml
 
 from cluster.jobs.manifests import DIGEST_ANNOTATION, JOB_LABEL, Manifest, manifests, mount_path
-from cluster.jobs.pod_states import sighting_of
 from cluster.jobs.profiles import KubernetesProfile
 from cluster.jobs.programs import output_of, require
-from cluster.jobs.record import Job, Sighting
-from cluster.jobs.work import Size
+from cluster.jobs.record import ENDING, Job, JobStatus
+from cluster.jobs.workload import JobSize
+from cluster.training.launcher import LOST_TOUCH
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.progress import log
 
 _DELETION_SECONDS = 600
+_INTERRUPTIONS = ("Stopped by SIG", LOST_TOUCH)
 
 
-class _ForGo(yaml.SafeDumper):
+class _KubectlDumper(yaml.SafeDumper):
     def ignore_aliases(self, data: object) -> bool:
         return True
 
 
 # kubectl reads more text as another type than PyYAML does, such as y, 1e3 and 0o7. This has it quoted.
-_ForGo.add_implicit_resolver("!not-text", re.compile(r"[yYnN]$|[-+]?[.\d][\w.+-]*$"), None)
+_KubectlDumper.add_implicit_resolver("!not-text", re.compile(r"[yYnN]$|[-+]?[.\d][\w.+-]*$"), None)
 
 
 def check_present() -> None:
@@ -67,12 +68,14 @@ def place_of(profile: KubernetesProfile) -> dict[str, str]:
     return {key: value for key, value in place.items() if value}
 
 
-def render(job: Job, size: Size, profile: KubernetesProfile) -> str:
+def render(job: Job, size: JobSize, profile: KubernetesProfile) -> str:
     objects = manifests(job, size, profile)
-    return yaml.dump_all(objects, Dumper=_ForGo, sort_keys=False, allow_unicode=True, width=float("inf"))
+    return yaml.dump_all(
+        objects, Dumper=_KubectlDumper, sort_keys=False, allow_unicode=True, width=float("inf")
+    )
 
 
-def submit(job: Job, size: Size, profile: KubernetesProfile) -> None:
+def submit(job: Job, size: JobSize, profile: KubernetesProfile) -> None:
     _delete(job)  # an ended job of this name, which cannot be changed or started again
     objects = render(job, size, profile)
     try:
@@ -91,7 +94,7 @@ def log_text(job: Job, lines: int) -> str:
     return _kubectl(job.place, "logs", selector, "--prefix", "--ignore-errors", f"--tail={lines}").rstrip()
 
 
-def look(jobs: Sequence[Job]) -> list[Sighting | None]:
+def query(jobs: Sequence[Job]) -> list[JobStatus | None]:
     places: dict[str, list[Job]] = defaultdict(list)
     for job in jobs:
         places[json.dumps(job.place)].append(job)
@@ -101,7 +104,7 @@ def look(jobs: Sequence[Job]) -> list[Sighting | None]:
         listed = _kubectl(there[0].place, "get", kinds, f"--selector={JOB_LABEL}", "--output=json")
         for item in json.loads(listed)["items"]:
             objects[place, item["metadata"]["labels"][JOB_LABEL]].append(item)
-    return [sighting_of(job, objects[json.dumps(job.place), job.name]) for job in jobs]
+    return [status_of(job, objects[json.dumps(job.place), job.name]) for job in jobs]
 
 
 def _delete(job: Job) -> None:
@@ -123,3 +126,68 @@ def _kubectl(place: dict[str, str], *words: str, given: str = "", seconds: float
         if 'resource type "rayjobs"' in str(error):
             raise InputError("The cluster has no RayJobs. Install KubeRay 1.6 or later there.") from None
         raise
+
+
+def status_of(job: Job, objects: list[Manifest]) -> JobStatus | None:
+    pods = [item for item in objects if item["kind"] == "Pod"]
+    owners = [item for item in objects if item["kind"] == ("RayJob" if job.uses_ray else "Job")]
+    if not owners:
+        return ENDING if any(_phase(pod) == "Running" for pod in pods) else None
+    if "deletionTimestamp" in owners[0]["metadata"]:
+        return ENDING
+    status = owners[0].get("status", {})
+    held = {found["type"]: found for found in status.get("conditions", []) if found["status"] == "True"}
+    stage = status.get("jobDeploymentStatus")  # a RayJob's
+    if "Complete" in held or (stage == "Complete" and status.get("jobStatus") == "SUCCEEDED"):
+        return JobStatus("finished")
+    if "Failed" in held or stage in ("Complete", "Failed", "ValidationFailed"):
+        said = (held.get("Failed") or status).get("message") or status.get("reason") or ""
+        return JobStatus("failed", _pod_error(pods) or _error_in(said) or None)
+    if "FailureTarget" in held or "SuccessCriteriaMet" in held:
+        return ENDING
+    live = [pod for pod in pods if _phase(pod) in ("Pending", "Running")]
+    waiting = next((pod for pod in live if _phase(pod) == "Pending"), None)
+    if live and not waiting and stage in (None, "Running"):
+        return JobStatus("running", is_active=True)
+    reason = _waits_for(waiting) if waiting else _pod_error(pods) or stage
+    return JobStatus("queued", reason or ("Suspended" if "Suspended" in held else None), is_active=True)
+
+
+def _phase(pod: Manifest) -> str:
+    return pod.get("status", {}).get("phase", "Pending")
+
+
+def _container_states(pod: Manifest, name: str) -> list[Manifest]:
+    states = (container.get("state", {}) for container in pod.get("status", {}).get("containerStatuses", []))
+    return [state[name] for state in states if name in state]
+
+
+def _waits_for(pod: Manifest) -> str | None:
+    unmet = [found for found in pod.get("status", {}).get("conditions", []) if found["status"] == "False"]
+    for cause in [*_container_states(pod, "waiting"), *unmet]:
+        return ": ".join(filter(None, (cause.get("reason"), cause.get("message"))))
+    return None
+
+
+def _pod_error(pods: list[Manifest]) -> str | None:
+    """The latest, of those that were not merely stopped or left alone by another."""
+    errors = [
+        (end.get("finishedAt") or "", f"Pod {pod['metadata']['name']}: {_cause(end)}")
+        for pod in pods
+        for end in _container_states(pod, "terminated")
+        if end["exitCode"]
+    ]
+    own = [error for error in errors if not any(words in error[1] for words in _INTERRUPTIONS)]
+    return max(own or errors, default=("", None))[1]
+
+
+def _cause(end: Manifest) -> str:
+    if end.get("reason") == "OOMKilled":
+        return "It ran out of memory. Raise the profile's memory."
+    return _error_in(end.get("message") or "") or f"Exit code {end['exitCode']}."
+
+
+def _error_in(log: str) -> str:
+    """A command's error message follows `error: `."""
+    _, found, error = ("\n" + log).rpartition("\nerror: ")
+    return (error if found else log.strip().rpartition("\n")[2]).strip()

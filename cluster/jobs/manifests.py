@@ -8,7 +8,7 @@ from typing import Any
 
 from cluster.jobs.profiles import KubernetesProfile
 from cluster.jobs.record import Job
-from cluster.jobs.work import Size
+from cluster.jobs.workload import JobSize
 from cluster.ray.environment import EXPECTED_NODES
 from timbreworks.runs.provenance import JOB_VARIABLE
 
@@ -22,7 +22,7 @@ _GPU = "nvidia.com/gpu"
 _PLACES = {"HOME": "/tmp", "USER": "timbreworks"}
 
 
-def manifests(job: Job, size: Size, profile: KubernetesProfile) -> list[Manifest]:
+def manifests(job: Job, size: JobSize, profile: KubernetesProfile) -> list[Manifest]:
     return [_ray_job(job, size, profile)] if job.uses_ray else _indexed_job(job, size, profile)
 
 
@@ -30,7 +30,7 @@ def mount_path(job: Job, profile: KubernetesProfile) -> str:
     return profile.mount_path or str(PurePosixPath(*PurePosixPath(job.run_dir).parts[:2]))
 
 
-def _indexed_job(job: Job, size: Size, profile: KubernetesProfile) -> list[Manifest]:
+def _indexed_job(job: Job, size: JobSize, profile: KubernetesProfile) -> list[Manifest]:
     pod = _pod(job, size, profile, {"MASTER_ADDR": f"{job.name}-0.{job.name}", "MASTER_PORT": _PORT})
     (container,) = pod["spec"]["containers"]
     index = {"fieldRef": {"fieldPath": f"metadata.annotations['{INDEX_ANNOTATION}']"}}
@@ -57,7 +57,7 @@ def _indexed_job(job: Job, size: Size, profile: KubernetesProfile) -> list[Manif
     return [_object("v1", "Service", job, profile, service), _object("batch/v1", "Job", job, profile, spec)]
 
 
-def _ray_job(job: Job, size: Size, profile: KubernetesProfile) -> Manifest:
+def _ray_job(job: Job, size: JobSize, profile: KubernetesProfile) -> Manifest:
     # Two shells rewrite an entrypoint on its way to the head, so the words travel beside it.
     command = json.dumps([*job.words, "--address", "auto"], ensure_ascii=False)
     quiet = {"RAY_USAGE_STATS_ENABLED": 0}
@@ -84,7 +84,7 @@ def _ray_job(job: Job, size: Size, profile: KubernetesProfile) -> Manifest:
     return _object("ray.io/v1", "RayJob", job, profile, spec)
 
 
-def _pod(job: Job, size: Size, profile: KubernetesProfile, variables: dict[str, Any]) -> Manifest:
+def _pod(job: Job, size: JobSize, profile: KubernetesProfile, variables: dict[str, Any]) -> Manifest:
     resources = {"cpu": str(size.cpus)} | ({"memory": f"{profile.memory}i"} if profile.memory else {})
     resources |= {_GPU: str(size.gpus)} if size.gpus else {}
     pod = _bare_pod(job, profile, (profile.env or {}) | variables | {JOB_VARIABLE: job.name}, resources)

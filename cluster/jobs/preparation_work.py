@@ -5,14 +5,14 @@ from pathlib import Path
 from cluster.jobs.following import true_statuses
 from cluster.jobs.profiles import KubernetesProfile, Profile
 from cluster.jobs.record import PARALLEL_PREPARE, job_of, preparation_folder
-from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
-from datamodules.preparation import PrepareConfig, check_preparation
+from cluster.jobs.workload import CPUS_FOR_A_GPU, JobSize, Workload, full_location, setting_words
+from datamodules.preparation import PrepareConfig, check_source
 from datamodules.storage.dataset import is_dataset
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
 
 
-class PreparationWork(Work):
+class PreparationWorkload(Workload):
     """Its `run` holds only the job's record and logs, since a dataset's folder takes no other files."""
 
     kind, data = "prepare", ""
@@ -28,7 +28,7 @@ class PreparationWork(Work):
             self.run = RunFolder(Path(volume, self.run.path.name))
         # It takes no GPU, so that the profile for training serves as it is.
         cpus = profile.cpus or config.workers or (profile.gpus or 0) * CPUS_FOR_A_GPU or 1
-        self.size = Size(profile.nodes or 1, 0, cpus)
+        self.size = JobSize(profile.nodes or 1, 0, cpus)
 
     @property
     def job_kind(self) -> str:
@@ -52,7 +52,7 @@ class PreparationWork(Work):
         self.run.check_settings(self.kind, self.config)
 
     def check_inputs(self) -> None:
-        check_preparation(self.data, self._output, self._layout)
+        check_source(self.data)
 
     def is_finished(self) -> bool:
         """Any other dataset there is for the job to judge, since that takes a walk through the corpus."""

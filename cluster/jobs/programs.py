@@ -5,7 +5,7 @@ import subprocess
 
 from timbreworks.errors import InputError, TimbreworksError
 
-_PATIENCE_SECONDS = 60
+_TIMEOUT_SECONDS = 60
 
 
 def require(program: str, remedy: str) -> None:
@@ -13,7 +13,7 @@ def require(program: str, remedy: str) -> None:
         raise InputError(f"{program} is not on this machine's PATH. {remedy}")
 
 
-def output_of(*words: str, given: str = "", seconds: float = _PATIENCE_SECONDS) -> str:
+def output_of(*words: str, given: str = "", seconds: float = _TIMEOUT_SECONDS) -> str:
     try:
         ended = subprocess.run(
             words, input=given, capture_output=True, encoding="utf-8", errors="replace", timeout=seconds

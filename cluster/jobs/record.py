@@ -62,7 +62,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Sighting:
+class JobStatus:
     """What a scheduler says of a job. While it is active, no second one may start."""
 
     state: State
@@ -70,7 +70,7 @@ class Sighting:
     is_active: bool = False
 
 
-ENDING = Sighting("stopped", "The scheduler is taking its processes down.", is_active=True)
+ENDING = JobStatus("stopped", "The scheduler is taking its processes down.", is_active=True)
 
 
 def name_for(run: RunFolder) -> str:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from cluster.jobs.endings import first_failure, forget_endings, last_endings
 from cluster.jobs.profiles import SlurmProfile
 from cluster.jobs.programs import output_of, require
-from cluster.jobs.record import ENDING, SLURM_LOG, Job, Sighting
-from cluster.jobs.work import Size
+from cluster.jobs.record import ENDING, SLURM_LOG, Job, JobStatus
+from cluster.jobs.workload import JobSize
 from timbreworks.errors import InputError
 from timbreworks.files import write_text
 from timbreworks.runs.folder import RunFolder
@@ -29,13 +29,13 @@ def check_is_same(job: Job) -> None:
     )
 
 
-def render(job: Job, size: Size, profile: SlurmProfile) -> str:
+def render(job: Job, size: JobSize, profile: SlurmProfile) -> str:
     from cluster.jobs.slurm_script import script  # those who only follow jobs need no submitit
 
     return script(job, size, profile)
 
 
-def submit(job: Job, size: Size, profile: SlurmProfile) -> None:
+def submit(job: Job, size: JobSize, profile: SlurmProfile) -> None:
     from cluster.jobs import slurm_script
 
     run = RunFolder(job.run_dir)
@@ -52,7 +52,7 @@ def log_text(job: Job, lines: int) -> str:
     return ""  # it is in the run folder
 
 
-def look(jobs: Sequence[Job]) -> list[Sighting | None]:
+def query(jobs: Sequence[Job]) -> list[JobStatus | None]:
     """By name, which is known before a job is submitted, and which no other job takes when numbers wrap."""
     names = ",".join(job.name for job in jobs)
     columns = "--Format=Name:|,State:|,RestartCnt:|,Reason:"
@@ -60,36 +60,38 @@ def look(jobs: Sequence[Job]) -> list[Sighting | None]:
         "squeue", "--noheader", "--all", "--states=all", "--sort=i", f"--name={names}", columns
     )
     newest = {name: rest for name, *rest in (line.strip().split("|", 3) for line in listed.splitlines())}
-    return [_sighting(job, *newest.get(job.name, ())) for job in jobs]
+    return [_job_status(job, *newest.get(job.name, ())) for job in jobs]
 
 
-def _sighting(job: Job, state: str | None = None, requeues: str = "0", reason: str = "") -> Sighting | None:
+def _job_status(
+    job: Job, state: str | None = None, requeues: str = "0", reason: str = ""
+) -> JobStatus | None:
     if state is None or state in _ENDED:
         return _how_it_ended(job, state)
     again = f" after requeue {requeues}" if requeues != "0" else ""
     if state in _WAITING or state.startswith("REQUEUE"):
-        return Sighting("queued", f"Slurm has it {state.lower()}{again}: {reason}.", is_active=True)
+        return JobStatus("queued", f"Slurm has it {state.lower()}{again}: {reason}.", is_active=True)
     if state in ("COMPLETING", "STAGE_OUT"):
         return ENDING
-    return Sighting("running", f"Continuing{again}." if again else None, is_active=True)
+    return JobStatus("running", f"Continuing{again}." if again else None, is_active=True)
 
 
-def _how_it_ended(job: Job, state: str | None) -> Sighting | None:
+def _how_it_ended(job: Job, state: str | None) -> JobStatus | None:
     run = RunFolder(job.run_dir)
     endings = last_endings(run)
     first = next((ending for ending in endings if ending.node == 0), None)
     if first and first.exit_code == 0:
-        return Sighting("finished")
+        return JobStatus("finished")
     if job.cancelled or state == "CANCELLED":
-        return Sighting("cancelled")
+        return JobStatus("cancelled")
     if failure := first_failure(endings):
-        return Sighting("failed", f"Node {failure.node} ({failure.host}): {failure.message}")
+        return JobStatus("failed", f"Node {failure.node} ({failure.host}): {failure.message}")
     if first and first.was_stopped:
-        return Sighting("stopped", first.message)
+        return JobStatus("stopped", first.message)
     if state in _KILLED:
-        return Sighting("killed", f"Slurm ended it as {state}. The same launch continues it.")
+        return JobStatus("killed", f"Slurm ended it as {state}. The same launch continues it.")
     log = run.job / SLURM_LOG
     if state:
-        last_words = f" Its log ends: {tail(log, 1)}" if log.is_file() else " It could not write its log."
-        return Sighting("failed", f"It ended before the command did.{last_words}")
+        log_end = f" Its log ends: {tail(log, 1)}" if log.is_file() else " It could not write its log."
+        return JobStatus("failed", f"It ended before the command did.{log_end}")
     return None

@@ -1,39 +1,108 @@
-"""What Slurm runs on each node: the command, with its place in the job. Node 0 alone requeues."""
+"""What Slurm runs on each node: the command, with its rank in the job. Node 0 alone requeues."""
 
 import argparse
+import ipaddress
 import json
+import os
+import re
 import signal
+import socket
 import subprocess
 import sys
 import time
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from cluster.jobs.allocation import Allocation
+import psutil
+
 from cluster.jobs.endings import Ending, last_endings
+from cluster.jobs.programs import output_of
 from cluster.jobs.record import job_of
 from cluster.ray.allocation import RayNode, ray_node
 from timbreworks.errors import TimbreworksError, describe, error_with_code
 from timbreworks.progress import log, show_progress
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.provenance import scrubbed
+from timbreworks.runs.provenance import JOB_VARIABLE, scrubbed
 from timbreworks.signals import StopRequest, signals_held
 
 _WARNINGS = (signal.SIGUSR1, signal.SIGUSR2)
 _POLL_SECONDS = 0.2
 _SECONDS_FOR_THE_CAUSE = 20
 _AGAIN = "The same launch continues it."
+_PORTS = range(20000, 30000)  # below those that Linux hands out by itself
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """This node's position in the job."""
+
+    job_id: str
+    attempt: int
+    node: int
+    nodes: int
+    host: str
+
+    @classmethod
+    def here(cls) -> "Allocation":
+        numbers = (os.environ.get(f"SLURM_{name}", 0) for name in ("RESTART_COUNT", "PROCID", "NTASKS"))
+        attempt, node, nodes = map(int, numbers)
+        return cls(os.environ["SLURM_JOB_ID"], attempt, node, nodes, os.environ["SLURMD_NODENAME"])
+
+    @property
+    def port(self) -> int:
+        """The same on every node, and another for each job and attempt that may share a host."""
+        return _PORTS[(int(self.job_id) * 31 + self.attempt) % len(_PORTS)]
+
+    def addresses(self) -> tuple[str, str]:
+        """Node 0's, and this node's own. A host's name may mean loopback to itself, so routes decide."""
+        hosts = output_of("scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]).split()
+        other = socket.gethostbyname(_show("node", hosts[0 if self.node else 1])["NodeAddr"])
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as route:
+            route.connect((other, self.port))  # sends nothing
+            own = route.getsockname()[0]
+        if ipaddress.ip_address(own).is_loopback:
+            return "127.0.0.1", "127.0.0.1"
+        return other if self.node else own, own
+
+    def environment(self) -> dict[str, str]:
+        variables = os.environ | {JOB_VARIABLE: os.environ["SLURM_JOB_NAME"]}
+        if self.nodes == 1:
+            return variables
+        first, own = self.addresses()
+        holders = [name for name, held in psutil.net_if_addrs().items() if own in (a.address for a in held)]
+        gloo = {"GLOO_SOCKET_IFNAME": holders[0]} if holders else {}
+        return (
+            gloo
+            | variables
+            | {"NODE_RANK": str(self.node), "MASTER_ADDR": first, "MASTER_PORT": str(self.port)}
+        )
+
+    def was_interrupted(self, signal_number: int) -> bool:
+        """By the time limit or a preemption, and not by a user. False where Slurm has requeued it already."""
+        job = _show("job", self.job_id)
+        if int(job["Restarts"]) > self.attempt:
+            return False
+        is_warning = signal_number in (signal.SIGUSR1, signal.SIGUSR2) and job["JobState"] == "RUNNING"
+        return is_warning or job["Reason"] == "TimeLimit" or job.get("PreemptTime", "None") != "None"
+
+    def requeue(self) -> None:
+        output_of("scontrol", "requeue", self.job_id)
+
+
+def _show(what: str, name: str) -> dict[str, str]:
+    """The first value of each key, since paths further down may hold anything."""
+    return dict(reversed(re.findall(r"(\w+)=(\S*)", output_of("scontrol", "show", what, name))))
 
 
 class Node:
     def __init__(self, options: argparse.Namespace) -> None:
-        self._options, self._run, self._place = options, RunFolder(options.run_dir), Allocation.here()
+        self._options, self._run, self._allocation = options, RunFolder(options.run_dir), Allocation.here()
         self._stop = StopRequest()
 
     def main(self) -> int:
         self._stop.listen()
-        place = self._place
-        ending = Ending(place.node, place.host, place.attempt, 0)
+        allocation = self._allocation
+        ending = Ending(allocation.node, allocation.host, allocation.attempt, 0)
         try:
             self._work()
         except Exception as error:
@@ -41,24 +110,24 @@ class Node:
             code = 128 + self._stop() if self._stop() else getattr(error, "exit_code", 1)
             ending = replace(ending, exit_code=code, message=scrubbed(describe(error)), when=time.time())
         ending.save(self._run)
-        if ending.was_stopped and place.node == 0:
+        if ending.was_stopped and allocation.node == 0:
             self._requeue(ending)
         # Any exit but 0 makes Slurm end the other nodes, which may still have to save or to say what failed.
-        if ending.is_consequence:
+        if ending.is_secondary:
             self._wait_for_a_signal(_SECONDS_FOR_THE_CAUSE)
-        return 0 if ending.was_stopped and place.node else ending.exit_code
+        return 0 if ending.was_stopped and allocation.node else ending.exit_code
 
     def _work(self) -> None:
-        options, place = self._options, self._place
-        log.info("Job %s on %s, attempt %d.", place.job_id, place.host, place.attempt + 1)
-        if place.attempt > options.max_requeues:  # Slurm also requeues by itself
+        options, allocation = self._options, self._allocation
+        log.info("Job %s on %s, attempt %d.", allocation.job_id, allocation.host, allocation.attempt + 1)
+        if allocation.attempt > options.max_requeues:  # Slurm also requeues by itself
             raise error_with_code(self._gave_up(), 128 + signal.SIGTERM)
-        environment = place.environment()
-        if options.words[0] == "train" or place.nodes == 1:
+        environment = allocation.environment()
+        if options.words[0] == "train" or allocation.nodes == 1:
             return self._command(options.words, environment)
-        head, own = place.addresses()
-        node = RayNode(f"{head}:{place.port}", own, place.node == 0, options.cpus, options.gpus)
-        with ray_node(node, place.nodes, environment, self._head_has_ended) as joined:
+        head, own = allocation.addresses()
+        node = RayNode(f"{head}:{allocation.port}", own, allocation.node == 0, options.cpus, options.gpus)
+        with ray_node(node, allocation.nodes, environment, self._head_has_ended) as joined:
             if node.is_head:
                 return self._command([*options.words, "--address", node.head], joined)
             while not self._head_has_ended():
@@ -88,20 +157,22 @@ class Node:
 
     def _requeue(self, ending: Ending) -> None:
         job = job_of(self._run, {})
-        if not self._stop() or (job and job.cancelled) or not self._place.was_interrupted(self._stop()):
+        if not self._stop() or (job and job.cancelled) or not self._allocation.was_interrupted(self._stop()):
             return
-        if self._place.attempt >= self._options.max_requeues:
+        if self._allocation.attempt >= self._options.max_requeues:
             log.warning(self._gave_up())
             replace(ending, message=self._gave_up()).save(self._run)
         else:
             log.info("Saved. Going back into the queue.")
-            self._place.requeue()
+            self._allocation.requeue()
 
     def _gave_up(self) -> str:
         return f"It was interrupted again, and max_requeues is {self._options.max_requeues}. {_AGAIN}"
 
     def _head_has_ended(self) -> bool:
-        return any((end.node, end.attempt) == (0, self._place.attempt) for end in last_endings(self._run))
+        return any(
+            (end.node, end.attempt) == (0, self._allocation.attempt) for end in last_endings(self._run)
+        )
 
     def _wait_for_a_signal(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds

@@ -17,7 +17,7 @@ from submitit.core.utils import FailedJobError
 
 from cluster.jobs.profiles import SlurmProfile
 from cluster.jobs.record import SLURM_LOG, Job
-from cluster.jobs.work import Size
+from cluster.jobs.workload import JobSize
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
 
@@ -28,12 +28,12 @@ class _Executor(submitit.SlurmExecutor):
         return 2  # a script can be written with no Slurm at hand
 
 
-def script(job: Job, size: Size, profile: SlurmProfile) -> str:
+def script(job: Job, size: JobSize, profile: SlurmProfile) -> str:
     with _executor(job, size, profile) as executor:
         return executor._make_submission_file_text(_command(job, size, profile), "")
 
 
-def submit(job: Job, size: Size, profile: SlurmProfile) -> str:
+def submit(job: Job, size: JobSize, profile: SlurmProfile) -> str:
     """Returns the job's number."""
     # Launched from within another job, this one must not inherit that one's layout.
     site = {name: value for name, value in os.environ.items() if name.startswith(("SLURM_CONF", "SLURM_JWT"))}
@@ -47,7 +47,7 @@ def submit(job: Job, size: Size, profile: SlurmProfile) -> str:
 
 
 @contextmanager
-def _executor(job: Job, size: Size, profile: SlurmProfile) -> Iterator[_Executor]:
+def _executor(job: Job, size: JobSize, profile: SlurmProfile) -> Iterator[_Executor]:
     gres = ":".join(filter(None, ("gpu", profile.gpu_type, str(size.gpus)))) if size.gpus else None
     extra: dict[str, Any] = {
         key: True if value is None or str(value).lower() in ("true", "yes", "on") else value
@@ -78,7 +78,7 @@ def _executor(job: Job, size: Size, profile: SlurmProfile) -> Iterator[_Executor
         yield executor
 
 
-def _command(job: Job, size: Size, profile: SlurmProfile) -> str:
+def _command(job: Job, size: JobSize, profile: SlurmProfile) -> str:
     lines = [
         ["srun", "--label", "--kill-on-bad-exit=1", "--export=ALL", f"--cpus-per-task={size.cpus}"],
         [profile.python or sys.executable, "-P", "-m", "cluster.jobs.slurm_node"],

@@ -8,10 +8,10 @@ from pathlib import Path
 from filelock import FileLock
 
 from cluster.jobs import kubernetes
-from cluster.jobs.following import SCHEDULERS, settled
+from cluster.jobs.following import SCHEDULERS, stable_status
 from cluster.jobs.profiles import KubernetesProfile, Profile
-from cluster.jobs.record import Job, SchedulerName, Sighting, job_of, name_for
-from cluster.jobs.work import Work, check_printable
+from cluster.jobs.record import Job, JobStatus, SchedulerName, job_of, name_for
+from cluster.jobs.workload import Workload, check_printable
 from timbreworks.errors import InputError
 from timbreworks.progress import log
 from timbreworks.runs.lock import has_writer
@@ -24,14 +24,14 @@ class Launch:
     is_new: bool = False
 
 
-def dry_run(work: Work, profile: Profile) -> str:
+def dry_run(work: Workload, profile: Profile) -> str:
     """The script or the manifests. It writes nothing, and asks no cluster."""
     job = _checked_job(work, profile)
     _check_inputs(work, job)
     return SCHEDULERS[job.scheduler].render(job, work.size, profile)
 
 
-def launch(work: Work, profile: Profile) -> Launch:
+def launch(work: Workload, profile: Profile) -> Launch:
     job = _checked_job(work, profile)
     scheduler = SCHEDULERS[job.scheduler]
     scheduler.check_present()
@@ -52,7 +52,7 @@ def launch(work: Work, profile: Profile) -> Launch:
     return Launch(job, "queued", is_new=True)
 
 
-def _checked_job(work: Work, profile: Profile) -> Job:
+def _checked_job(work: Workload, profile: Profile) -> Job:
     is_remote = isinstance(profile, KubernetesProfile)
     check_printable(words := work.words())
     if not is_remote or work.run.record_file.exists():
@@ -64,7 +64,7 @@ def _checked_job(work: Work, profile: Profile) -> Job:
     return job
 
 
-def _check_inputs(work: Work, job: Job) -> None:
+def _check_inputs(work: Workload, job: Job) -> None:
     unseen = [path for path in work.inputs() if not Path(path).exists()]
     if job.scheduler == "kubernetes" and unseen:
         log.warning("%s is not on this machine, so only the job can check the data.", unseen[0])
@@ -72,25 +72,25 @@ def _check_inputs(work: Work, job: Job) -> None:
         work.check_inputs()
 
 
-def _existing(work: Work, job: Job) -> Launch | None:
+def _existing(work: Workload, job: Job) -> Launch | None:
     stored = job_of(work.run)
     # The scheduler may know of a job that this machine does not: its record may be elsewhere, or deleted.
     others = [stored] if stored and (stored.name, stored.place) == (job.name, job.place) else [stored, job]
     for other in filter(None, others):
-        sighting = settled(other) or Sighting("killed")
+        job_status = stable_status(other) or JobStatus("killed")
         changes = work.changes_from(other)
-        if sighting.is_active and changes:
+        if job_status.is_active and changes:
             raise InputError(
-                f"{other.label} is {sighting.state} for {work.run.path} with other settings:\n  "
+                f"{other.label} is {job_status.state} for {work.run.path} with other settings:\n  "
                 + "\n  ".join(changes)
                 + "\nEnd it with `timbreworks runs cancel`, or choose another run folder."
             )
-        if sighting.is_active and other is job:
+        if job_status.is_active and other is job:
             SCHEDULERS[job.scheduler].check_is_same(job)
             job.save()
-        is_done = sighting.state == "finished" and other is stored and not changes
-        if sighting.is_active or (is_done and not work.run.record_file.exists()):
-            return Launch(other, sighting.state)
+        is_done = job_status.state == "finished" and other is stored and not changes
+        if job_status.is_active or (is_done and not work.run.record_file.exists()):
+            return Launch(other, job_status.state)
     if work.is_finished():
         return Launch(stored, "finished")
     if job.scheduler == "kubernetes" and has_writer(work.run.path):

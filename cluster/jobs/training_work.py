@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cluster.jobs.profiles import Profile
-from cluster.jobs.work import CPUS_FOR_A_GPU, Size, Work, full_location, setting_words
+from cluster.jobs.workload import CPUS_FOR_A_GPU, JobSize, Workload, full_location, setting_words
 from cluster.training.job import check_sources, is_finished
 from datamodules.corpora import read_corpus
 from datamodules.corpora.entries import Entry
@@ -22,7 +22,7 @@ from timbreworks.settings import flatten
 _MOST_FILES_LISTED = 5000
 
 
-class TrainingWork(Work):
+class TrainingWorkload(Workload):
     data: str
 
     def __init__(
@@ -95,7 +95,7 @@ def _small_listing(corpus: str) -> list[Entry]:
     return list(read_corpus(Path(corpus)).entries)
 
 
-def fit_to(profile: Profile, trainer: TrainerConfig) -> Size:
+def fit_to(profile: Profile, trainer: TrainerConfig) -> JobSize:
     """Set the trainer's layout from the profile, and take from the trainer what the profile leaves open."""
     gpus = profile.gpus
     if gpus is None:
@@ -108,4 +108,4 @@ def fit_to(profile: Profile, trainer: TrainerConfig) -> Size:
         setattr(trainer, key, count or getattr(trainer, key))
     # With `auto`, a job would take the CPU beside GPUs that it cannot use, or GPUs that are not its own.
     trainer.accelerator = "cuda" if gpus else "cpu"
-    return Size(trainer.nodes, gpus, profile.cpus or trainer.devices * (CPUS_FOR_A_GPU if gpus else 1))
+    return JobSize(trainer.nodes, gpus, profile.cpus or trainer.devices * (CPUS_FOR_A_GPU if gpus else 1))

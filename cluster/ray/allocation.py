@@ -20,7 +20,7 @@ from cluster.ray.environment import (
     short_scratch,
 )
 from timbreworks.errors import TimbreworksError
-from timbreworks.processes import receive_order, start_child
+from timbreworks.processes import receive_arguments, start_child
 from timbreworks.signals import signals_held
 
 _START_SECONDS = 600
@@ -77,7 +77,7 @@ def _answers(address: str) -> bool:
 
 
 def _serve() -> None:
-    node = RayNode(**receive_order(lambda: end_session(os.getpid())))
+    node = RayNode(**receive_arguments(lambda: end_session(os.getpid())))
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 

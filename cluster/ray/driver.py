@@ -28,7 +28,7 @@ from cluster.ray.environment import (
 )
 from timbreworks.errors import InputError, TimbreworksError, describe, error_with_code
 from timbreworks.files import write_json
-from timbreworks.processes import receive_order, start_child
+from timbreworks.processes import receive_arguments, start_child
 
 _SCRATCH = "TIMBREWORKS_RAY_SCRATCH"
 _CONNECT_SECONDS, _GATHER_SECONDS = 10, 600
@@ -81,7 +81,7 @@ def check_address(address: str) -> None:
 
 @contextmanager
 def ray_driver(
-    module: str, order: Mapping[str, Any], cluster: RayCluster, log_file: Path
+    module: str, arguments: Mapping[str, Any], cluster: RayCluster, log_file: Path
 ) -> Iterator[Driver]:
     """Run a module that calls `drive`, and end every process that it started with the block."""
     with short_scratch() as scratch, log_file.open("ab") as log:
@@ -90,7 +90,7 @@ def ray_driver(
         )
         with start_child(
             module,
-            {"cluster": asdict(cluster), "order": order},
+            {"cluster": asdict(cluster), "arguments": arguments},
             variables | {_SCRATCH: scratch},
             stdout=log,
             stderr=log,
@@ -104,17 +104,17 @@ def ray_driver(
 
 
 def drive(work: Callable[[dict[str, Any], bool], None]) -> NoReturn:
-    """In the driver: connect to Ray, and call `work` with the order and whether the cluster is the user's."""
+    """In the driver: connect to Ray, and call `work` with the arguments and whether it joined a cluster."""
     scratch = Path(os.environ[_SCRATCH])
 
-    def clear_up() -> None:
+    def clean_up() -> None:
         end_session(os.getpid())
         shutil.rmtree(scratch, ignore_errors=True)
 
-    given, code = receive_order(clear_up), 0
+    given, code = receive_arguments(clean_up), 0
     try:
         _connect(RayCluster(**given["cluster"]), scratch)
-        work(given["order"], bool(given["cluster"]["address"]))
+        work(given["arguments"], bool(given["cluster"]["address"]))
     except Exception as error:
         traceback.print_exc()
         message = str(error) if isinstance(error, TimbreworksError) else f"Ray failed: {describe(error)}"

@@ -1,4 +1,4 @@
-"""The surroundings of Ray's processes: an environment that keeps them quiet, a folder, and their end."""
+"""Ray's processes: an environment that keeps them off the network, a scratch folder, and their shutdown."""
 
 import os
 import shutil

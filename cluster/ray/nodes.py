@@ -20,11 +20,11 @@ def node_sizes() -> list[tuple[float, float]]:
 
 def check_nodes(folder: Path, inputs: Sequence[str]) -> None:
     """Each node must see this very folder, not just one of the same name, and the inputs."""
-    mark, version = folder / f"mark-{secrets.token_hex(8)}", importlib.metadata.version("timbreworks")
-    write_text(mark, "")
-    look = ray.remote(num_cpus=0)(_fault_on_this_node)
+    marker, version = folder / f"marker-{secrets.token_hex(8)}", importlib.metadata.version("timbreworks")
+    write_text(marker, "")
+    check = ray.remote(num_cpus=0)(_fault_on_this_node)
     asked = [
-        (node, look.options(scheduling_strategy=_on(node["NodeID"])).remote(mark, inputs, version))
+        (node, check.options(scheduling_strategy=_on(node["NodeID"])).remote(marker, inputs, version))
         for node in ray.nodes()
         if node["Alive"]
     ]
@@ -41,9 +41,9 @@ def check_nodes(folder: Path, inputs: Sequence[str]) -> None:
 def check_gpus() -> None:
     """Ray counts GPUs that torch may be unable to use, and trials would then take the CPU."""
     nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("GPU")]
-    # In a process of its own, since CUDA fixes its visible devices at the first look.
-    look = ray.remote(num_cpus=0, max_calls=1)(_gpu_fault_on_this_node)
-    faults = ray.get([look.options(scheduling_strategy=_on(node["NodeID"])).remote() for node in nodes])
+    # In a process of its own, since CUDA fixes its visible devices at the first check.
+    check = ray.remote(num_cpus=0, max_calls=1)(_gpu_fault_on_this_node)
+    faults = ray.get([check.options(scheduling_strategy=_on(node["NodeID"])).remote() for node in nodes])
     for node, fault in zip(nodes, faults, strict=True):
         if fault:
             raise InputError(
@@ -62,14 +62,14 @@ def _on(node_id: str) -> NodeAffinitySchedulingStrategy:
     return NodeAffinitySchedulingStrategy(node_id, soft=False)
 
 
-def _fault_on_this_node(mark: Path, inputs: Sequence[str], version: str) -> str | None:
+def _fault_on_this_node(marker: Path, inputs: Sequence[str], version: str) -> str | None:
     remedy = "Put it in a shared folder, with the same path on every node"
     if (found := importlib.metadata.version("timbreworks")) != version:
         return f"has Timbreworks {found}, and this one has {version}. Install the same on every node"
-    if not mark.exists():
-        return f"does not see the run folder {mark.parents[1]}. {remedy}"
+    if not marker.exists():
+        return f"does not see the run folder {marker.parents[1]}. {remedy}"
     try:
-        check_writable_folder(mark.parent)
+        check_writable_folder(marker.parent)
     except InputError:
-        return f"cannot write in the run folder {mark.parents[1]}. Let Ray's user write there"
+        return f"cannot write in the run folder {marker.parents[1]}. Let Ray's user write there"
     return next((f"does not see {path}. {remedy}" for path in inputs if not Path(path).exists()), None)

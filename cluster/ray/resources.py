@@ -12,7 +12,7 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS
 
 
 @dataclass(frozen=True)
-class Share:
+class Resources:
     """What one process of a trial has."""
 
     cpus: float
@@ -24,42 +24,41 @@ class Share:
 
 
 @dataclass(frozen=True)
-class Demand:
+class ResourceRequest:
     cpus: float
     gpus: float | None  # None takes one, where there are any
     devices: int
     concurrency: int | None
 
-    def met_by(self, nodes: Sequence[tuple[float, float]]) -> tuple[Share, int]:
-        """Each process's share, and how many trials run at once, on nodes with these CPUs and GPUs."""
+    def allocate(self, nodes: Sequence[tuple[float, float]]) -> tuple[Resources, int]:
+        """Each process's resources, and how many trials run at once, on nodes with these CPUs and GPUs."""
         gpus = float(any(gpus for _, gpus in nodes)) if self.gpus is None else self.gpus
         # A trial that computes on the CPU keeps its core busy, however small a part of it Ray reserves.
-        share = Share(self.cpus if gpus else math.ceil(self.cpus), gpus)
-        room = sum(
-            min(_fitting(cpus, share.cpus), _fitting(gpus, share.gpus)) // self.devices
-            for cpus, gpus in nodes
+        each = Resources(self.cpus if gpus else math.ceil(self.cpus), gpus)
+        slots = sum(
+            min(_fitting(cpus, each.cpus), _fitting(gpus, each.gpus)) // self.devices for cpus, gpus in nodes
         )
-        if not room:
+        if not slots:
             cpus, gpus = max(nodes, key=lambda node: node[::-1])
             raise InputError(
-                f"A trial needs {self.devices * share.cpus:g} CPUs and {self.devices * share.gpus:g} GPUs on "
+                f"A trial needs {self.devices * each.cpus:g} CPUs and {self.devices * each.gpus:g} GPUs on "
                 f"one node, and the largest has {cpus:g} and {gpus:g}. Lower resources.cpus or resources.gpus"
                 + (", or base.trainer.devices." if self.devices > 1 else ".")
             )
-        return share, min(room, self.concurrency or room)
+        return each, min(slots, self.concurrency or slots)
 
 
-def take_share(share: Share) -> None:
+def apply_resources(resources: Resources) -> None:
     """In a Ray worker, before its first trial. It inherits its node's thread counts, and sees every GPU."""
     import threadpoolctl
     import torch
 
     restore_home()
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(share.threads)))  # for libraries still to load
-    if not share.gpus:
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(resources.threads)))  # for libraries still to load
+    if not resources.gpus:
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
-    threadpoolctl.threadpool_limits(share.threads)
-    torch.set_num_threads(share.threads)
+    threadpoolctl.threadpool_limits(resources.threads)
+    torch.set_num_threads(resources.threads)
 
 
 def _fitting(available: float, each: float) -> int:

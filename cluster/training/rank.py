@@ -15,17 +15,16 @@ import torch.distributed as dist
 from cluster.training.launcher import LOST_TOUCH, RankArguments
 from timbreworks.errors import TimbreworksError, describe, stopped_by
 from timbreworks.files import write_json
-from timbreworks.processes import receive_order
+from timbreworks.processes import receive_arguments, tune_garbage_collector
 from timbreworks.progress import show_progress
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.logs import copied_to
 from timbreworks.signals import StopRequest
-from timbreworks.startup import spare_the_collector
 
 
 def main() -> int:
-    arguments, rank = RankArguments(**receive_order()), int(os.environ["RANK"])
-    spare_the_collector()
+    arguments, rank = RankArguments(**receive_arguments()), int(os.environ["RANK"])
+    tune_garbage_collector()
     stop = StopRequest()
     stop.listen()
     show_progress(arguments.log_level if rank == 0 else logging.ERROR)

@@ -15,13 +15,13 @@ from ray.train.backend import Backend, BackendConfig
 from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
 from ray.util.queue import Empty, Queue
 
-from cluster.ray.resources import Share, take_share
+from cluster.ray.resources import Resources, apply_resources
 from cluster.training.launcher import RankArguments
 from timbreworks.errors import Stopped, TimbreworksError, describe, stopped_by
+from timbreworks.processes import tune_garbage_collector
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.signals import StopRequest
-from timbreworks.startup import spare_the_collector
 
 _POLL_SECONDS = 0.2
 _SECONDS_BETWEEN_QUESTIONS = 1.0
@@ -41,7 +41,7 @@ def run_ray_ranks(
     run: RunFolder,
     dataset: str,
     config: Any,
-    share: Share,
+    share: Resources,
     scratch: Path,
     should_continue: Callable[[dict[str, Any]], bool],
 ) -> None:
@@ -76,15 +76,15 @@ def run_ray_ranks(
         raise stopped_by(signal.SIGTERM, "at its sweep's request")
 
 
-def _rank(arguments: RankArguments, share: Share, rows: Queue, answers: Queue) -> None:
-    spare_the_collector()
+def _rank(arguments: RankArguments, share: Resources, rows: Queue, answers: Queue) -> None:
+    tune_garbage_collector()
     from cluster.training.layout import Layout
     from cluster.training.rank import join
     from cluster.training.trainer import fit
 
     rank, ranks = ray.train.get_context().get_world_rank(), ray.train.get_context().get_world_size()
     os.environ.update(Layout(arguments.device_type, ranks, 1, 0).environment(rank))
-    take_share(share)
+    apply_resources(share)
     stop, asked = StopRequest(), time.monotonic()
 
     def should_continue(row: dict[str, Any]) -> bool:

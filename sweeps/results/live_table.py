@@ -43,7 +43,7 @@ def _table(task: SweepTask, results: Results) -> Table:
     for name in ("trial", "status", *scores):
         table.add_column(name.removesuffix("_score"), no_wrap=True)
     table.add_column("settings", overflow="fold")
-    leaders = sorted((t for t in ended if t.score is not None), key=lambda t: t.merit, reverse=True)
+    leaders = sorted((t for t in ended if t.score is not None), key=lambda t: t.rank_key, reverse=True)
     running = [trial for trial in results.trials.values() if trial.status == "running"]
     for trial in leaders[:_BEST_SHOWN] + running[:_RUNNING_SHOWN]:
         settings = " ".join(

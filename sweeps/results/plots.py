@@ -5,13 +5,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sweeps.results.trials import PRESET_TRIAL, Records, Trial
 from sweeps.specs.space import Space
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError
 from timbreworks.plots import draw_spectrogram, figure_file, printable
 from timbreworks.progress import cell
+from timbreworks.runs.trials import PRESET_TRIAL, Trial, TrialStore
 
 _MOST_CELLS, _MOST_COLUMNS = 48, 6
 
@@ -49,7 +49,7 @@ def draw_front(
 
 
 def draw_grid(
-    path: Path, inputs: Sequence[tuple[str, Clip]], trials: Sequence[Trial], space: Space, records: Records
+    path: Path, inputs: Sequence[tuple[str, Clip]], trials: Sequence[Trial], space: Space, records: TrialStore
 ) -> None:
     """The inputs above, then a column for each value of the last setting that always applies."""
     always = [len(rule.values) for rule in space.rules if not rule.when and len(rule.values) > 1]

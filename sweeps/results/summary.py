@@ -1,38 +1,23 @@
 """What a sweep shows for its trials: the table, the best one, the Pareto front and what mattered."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from sweeps.results.plots import draw_front, draw_grid
-from sweeps.results.trials import PRESET_TRIAL, Records, Trial, best_of
 from sweeps.search.sampler import importance
 from sweeps.tasks.base import SweepTask
 from timbreworks.audio.read import read_clip
 from timbreworks.files import write_bytes
 from timbreworks.plots import draw_spectrograms
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.trials import PRESET_TRIAL, Trial, TrialStore, best_of, pareto_front
 from timbreworks.tables import write_table
-
-
-def pareto_front(trials: Iterable[Trial], axes: Mapping[str, int]) -> list[Trial]:
-    """The finished trials that no other beats on both axes, starting with the best on the first."""
-
-    def place(trial: Trial) -> list[float]:
-        return [sign * trial.scores[name] for name, sign in axes.items()]
-
-    front: list[Trial] = []
-    finished = (trial for trial in trials if trial.status == "finished")
-    for trial in sorted(finished, key=lambda trial: (place(trial), -trial.trial), reverse=True):
-        if not front or place(trial)[1] > place(front[-1])[1]:
-            front.append(trial)
-    return front
 
 
 class Results:
     def __init__(self, task: SweepTask, run: RunFolder) -> None:
-        self._task, self._run, self._records = task, run, Records(run.path)
+        self._task, self._run, self._records = task, run, TrialStore(run.path)
         self.trials = self._records.read_all()
         self._open = {number for number, trial in self.trials.items() if not trial.has_ended}
         self._copied: int | None = None

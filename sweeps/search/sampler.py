@@ -9,8 +9,8 @@ import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
-from sweeps.results.trials import PRESET_TRIAL, Trial
 from sweeps.specs.space import LISTS, Rule, Settings, Space
+from timbreworks.runs.trials import PRESET_TRIAL, Trial
 
 _RANDOM_TRIALS = 8  # before TPE's model of the scores takes over
 _TOP_SHARE = 0.25
@@ -22,11 +22,11 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 class Search:
     """It knows only what `learn` tells it, so a continued sweep rebuilds it from the records."""
 
-    def __init__(self, space: Space, method: str, seed: int, begun: Iterable[Settings] = ()) -> None:
+    def __init__(self, space: Space, method: str, seed: int, started: Iterable[Settings] = ()) -> None:
         self._space, self._method, self._seed = space, method, seed
         self._study = optuna.create_study(direction="maximize")
-        self._open: dict[int, int] = {}
-        taken = {repr(sorted(settings.items())) for settings in (space.start, *begun)}
+        self._pending: dict[int, int] = {}
+        taken = {repr(sorted(settings.items())) for settings in (space.start, *started)}
         grid = space.grid() if space.is_grid else []
         self._untried = iter([point for point in grid if repr(sorted(point.items())) not in taken])
 
@@ -43,12 +43,12 @@ class Search:
             else optuna.samplers.RandomSampler(seed)
         )
         asked, places = self._study.ask(), self._space.grid_places(number - PRESET_TRIAL - 1)
-        self._open[number] = asked.number  # while it is open, other trials keep away from it
+        self._pending[number] = asked.number  # while it is open, other trials keep away from it
         return self._space.draw(lambda rule: _drawn(asked, rule, places))
 
     def learn(self, trial: Trial) -> None:
-        if trial.trial in self._open:
-            self._study.tell(self._open.pop(trial.trial), state=TrialState.FAIL)  # which TPE passes over
+        if trial.trial in self._pending:
+            self._study.tell(self._pending.pop(trial.trial), state=TrialState.FAIL)  # which TPE passes over
         # TPE ranks a pruned trial by how far it came, and one with no score at all last.
         rungs = {rung: score for rung, score in enumerate(trial.rung_scores) if score is not None}
         ending: dict[str, Any] = {"state": TrialState.PRUNED}
@@ -63,8 +63,8 @@ class Search:
 def importance(space: Space, trials: Iterable[Trial]) -> dict[str, float]:
     """Each setting's share in telling the best quarter of the trials from all of them, by PED-ANOVA."""
     ended = [trial for trial in trials if trial.has_ended]
-    ranks = {merit: rank for rank, merit in enumerate(sorted({trial.merit for trial in ended}))}
-    known = [found for t in ended if (found := _as_optuna_trial(space, t, value=ranks[t.merit]))]
+    ranks = {rank_key: rank for rank, rank_key in enumerate(sorted({trial.rank_key for trial in ended}))}
+    known = [found for t in ended if (found := _as_optuna_trial(space, t, value=ranks[t.rank_key]))]
     if len(known) < _FEWEST_FOR_IMPORTANCE or len(ranks) < 2:
         return {}
     study, shares = optuna.create_study(direction="maximize"), dict.fromkeys(space.keys, 0.0)

@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from sweeps.resolve import Layer, Template, resolve_spec
 from sweeps.running import KIND, check_folder, checked, sweep_with
 from sweeps.specs.config import SweepConfig
-from sweeps.specs.resolve import Layer, Template, resolve_spec
 from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.runs.folder import RunFolder

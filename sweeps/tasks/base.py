@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from cluster.ray.resources import Demand, Share
+from cluster.ray.resources import ResourceRequest, Resources
 from sweeps.search.objectives import users_objective
 from sweeps.specs.config import SweepConfig
 from sweeps.specs.space import Settings, Space
@@ -17,12 +17,12 @@ from timbreworks.settings import Schema, flatten
 Scores = dict[str, float]  # `score` ranks the trial
 # Called often, with the share of the work done and, where there is one, a way to score the result so far.
 # It raises to end the trial.
-Watch = Callable[[float, Callable[[], Scores] | None], None]
+ProgressCallback = Callable[[float, Callable[[], Scores] | None], None]
 
 
 @dataclass(frozen=True)
-class Workplace:
-    share: Share
+class TrialContext:
+    resources: Resources
     dataset: str  # for a task that trains
     scratch: Path  # shared by all nodes
 
@@ -81,17 +81,19 @@ class SweepTask:
         objective = (self.config.objective or "").rpartition(":")[0]
         return [path for path in [*named, objective.endswith(".py") and objective] if path]
 
-    def demand(self) -> Demand:
+    def resource_request(self) -> ResourceRequest:
         raise NotImplementedError
 
-    def run(self, settings: Settings, folder: Path, place: Workplace, watch: Watch) -> Scores:
+    def run(
+        self, settings: Settings, folder: Path, context: TrialContext, on_progress: ProgressCallback
+    ) -> Scores:
         """Leaves `config.yaml` in the folder, and any audio as `audio.wav`, `audio-2.wav` and so on."""
         raise NotImplementedError
 
     def held_out_fingerprint(self) -> str | None:
         return None
 
-    def run_held_out(self, settings: Settings, folder: Path, place: Workplace) -> Scores:
+    def run_held_out(self, settings: Settings, folder: Path, context: TrialContext) -> Scores:
         raise NotImplementedError
 
     def heard(self, folder: Path) -> dict[str, Path]:
@@ -107,12 +109,12 @@ class SweepTask:
             return scores
         return scores | {"score": self._objective(scores | details | {"settings": settings})}
 
-    def _demand(self, device: str, key: str, cpus: float, devices: int = 1) -> Demand:
+    def _request(self, device: str, key: str, cpus: float, devices: int = 1) -> ResourceRequest:
         gpus = self.config.resources.gpus
         if (device == "cpu" and gpus) or (device == "cuda" and gpus == 0):
             raise InputError(f"base.{key}={device} contradicts resources.gpus={gpus:g}. Leave one out.")
         gpus = {"cpu": 0, "cuda": gpus or 1}.get(device, gpus)
-        return Demand(self.config.resources.cpus or cpus, gpus, devices, self.config.concurrency)
+        return ResourceRequest(self.config.resources.cpus or cpus, gpus, devices, self.config.concurrency)
 
 
 def fingerprint_of(paths: Iterable[str]) -> str:

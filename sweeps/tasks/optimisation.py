@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cluster.ray.resources import Demand
-from sweeps.results.trials import audio_name
+from cluster.ray.resources import ResourceRequest
 from sweeps.specs.space import Settings
-from sweeps.tasks.base import Scores, SweepTask, Watch, Workplace, fingerprint_of
+from sweeps.tasks.base import ProgressCallback, Scores, SweepTask, TrialContext, fingerprint_of
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.delivery import Delivery
 from timbreworks.audio.read import read_clip
@@ -19,6 +18,7 @@ from timbreworks.memo import Memo
 from timbreworks.optimisation import engine
 from timbreworks.optimisation.jobs import Result
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.trials import audio_name
 from timbreworks.settings import to_yaml
 
 Case = list[str]  # the files from which one result is made
@@ -58,27 +58,32 @@ class OptimisationTask(SweepTask):
     def input_files(self) -> list[str]:
         return [path for case in self.cases() + self.cases(True) for path in case] + super().input_files()
 
-    def demand(self) -> Demand:
+    def resource_request(self) -> ResourceRequest:
         threads, cpus = self.config.base.threads, self.config.resources.cpus
         if threads and cpus and threads > max(cpus, 1):
             raise InputError(f"base.threads={threads} is more than resources.cpus={cpus:g}. Leave one out.")
-        return self._demand(self.config.base.device, "device", threads or 1)
+        return self._request(self.config.base.device, "device", threads or 1)
 
-    def run(self, settings: Settings, folder: Path, place: Workplace, watch: Watch) -> Scores:
+    def run(self, settings: Settings, folder: Path, place: TrialContext, watch: ProgressCallback) -> Scores:
         return self._run_cases(self.cases(), settings, folder, place, watch)
 
     def held_out_fingerprint(self) -> str | None:
         return fingerprint_of(paths) if (paths := [p for case in self.cases(True) for p in case]) else None
 
-    def run_held_out(self, settings: Settings, folder: Path, place: Workplace) -> Scores:
+    def run_held_out(self, settings: Settings, folder: Path, place: TrialContext) -> Scores:
         return self._run_cases(self.cases(held_out=True), settings, folder, place, lambda *_: None)
 
     def _run_cases(
-        self, cases: Sequence[Case], settings: Settings, folder: Path, place: Workplace, watch: Watch
+        self,
+        cases: Sequence[Case],
+        settings: Settings,
+        folder: Path,
+        place: TrialContext,
+        watch: ProgressCallback,
     ) -> Scores:
         config, done = self.trial_config(settings), list[Scores]()
         # The thread count changes rounding, so it is pinned: best.yaml then gives best.wav to the bit.
-        config.threads = config.threads or place.share.threads
+        config.threads = config.threads or place.resources.threads
         write_text(folder / "config.yaml", to_yaml(config))
 
         def scored(audio: Clip, result: Result | None = None) -> Scores:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from cluster.ray.resources import Demand
+from cluster.ray.resources import ResourceRequest
 from cluster.training.job import dataset_for, supervise
 from datamodules.preparation import check_source
 from datamodules.storage.dataset import Dataset
@@ -15,7 +15,7 @@ from lightning_modules.task import Task
 from lightning_modules.tasks import VALIDATION_SHARE, task_named
 from sweeps.specs.config import SweepConfig
 from sweeps.specs.space import Settings
-from sweeps.tasks.base import Scores, SweepTask, Watch, Workplace
+from sweeps.tasks.base import ProgressCallback, Scores, SweepTask, TrialContext
 from timbreworks.errors import InputError, Stopped, TimbreworksError, unknown_name
 from timbreworks.files import write_bytes, write_text
 from timbreworks.hardware import choose_device
@@ -84,13 +84,13 @@ class TrainingTask(SweepTask):
         run.update(dataset=place)  # from now on, other data must not replace it
         return dataset.fingerprint, dataset.location
 
-    def demand(self) -> Demand:
+    def resource_request(self) -> ResourceRequest:
         trainer = self.config.base.trainer
         if trainer.devices > 1 and 0 < (self.config.resources.gpus or 0) < 1:
             raise InputError("The ranks of one trial cannot share a GPU. Leave resources.gpus out.")
-        return self._demand(trainer.accelerator, "trainer.accelerator", 1, trainer.devices)
+        return self._request(trainer.accelerator, "trainer.accelerator", 1, trainer.devices)
 
-    def run(self, settings: Settings, folder: Path, place: Workplace, watch: Watch) -> Scores:
+    def run(self, settings: Settings, folder: Path, place: TrialContext, watch: ProgressCallback) -> Scores:
         config, run = self.trial_config(settings), RunFolder(folder / "run")
         write_text(folder / "config.yaml", to_yaml(config))
         reasons: list[BaseException] = []
@@ -157,17 +157,17 @@ def _class_for(name: str) -> type[TrainingTask]:
 
 
 def _launch(
-    run: RunFolder, config: Any, place: Workplace, should_continue: Callable[[Row], bool], dataset: Dataset
+    run: RunFolder, config: Any, place: TrialContext, should_continue: Callable[[Row], bool], dataset: Dataset
 ) -> None:
     if config.trainer.devices > 1:
         from cluster.training.ray_train import run_ray_ranks
 
-        run_ray_ranks(run, dataset.location, config.trainer, place.share, place.scratch, should_continue)
+        run_ray_ranks(run, dataset.location, config.trainer, place.resources, place.scratch, should_continue)
     else:
         from cluster.training.trainer import fit
 
         # A trial that was given a GPU must not fall back to the CPU.
         device = choose_device(
-            "cuda" if place.share.gpus else config.trainer.accelerator, "trainer.accelerator"
+            "cuda" if place.resources.gpus else config.trainer.accelerator, "trainer.accelerator"
         )
         fit(run, dataset.location, device.type, StopRequest(), should_continue)

@@ -15,15 +15,14 @@ from ray.tune.search import Searcher
 
 from cluster.ray.driver import drive
 from cluster.ray.nodes import check_gpus, check_nodes, node_sizes
-from cluster.ray.resources import Demand, Share
-from sweeps.results.trials import Trial
-from sweeps.search.scheduler import Agenda
-from sweeps.tuning.order import PLACEMENT_FILE, Order
+from cluster.ray.resources import ResourceRequest, Resources
+from sweeps.tuning.queue import PLACEMENT_FILE, DriverConfig, TrialQueue
 from timbreworks.files import write_json
-from timbreworks.startup import spare_the_collector
+from timbreworks.processes import tune_garbage_collector
+from timbreworks.runs.trials import Trial
 
 # The records hold all that Tune's own logs and snapshots would, at a cost that grows with the sweep.
-_LEAN = {
+_TUNE_VARIABLES = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "1e9",
 }
@@ -31,45 +30,47 @@ _COORDINATOR = {"memory": 2**26}  # a trial whose ranks are Ray Train's computes
 
 
 def main(fields: dict[str, Any], has_joined: bool) -> None:
-    order = Order(**fields)
-    demand = Demand(**order.demand)
-    share, concurrency = demand.met_by(node_sizes())
+    setup = DriverConfig(**fields)
+    request = ResourceRequest(**setup.request)
+    resources, concurrency = request.allocate(node_sizes())
     if has_joined:
-        check_nodes(Path(order.scratch), order.inputs)
-    if has_joined and share.gpus:
+        check_nodes(Path(setup.scratch), setup.inputs)
+    if has_joined and resources.gpus:
         check_gpus()
-    write_json(Path(order.scratch, PLACEMENT_FILE), {"gpus": share.gpus, "concurrency": concurrency})
-    agenda = Agenda(order, concurrency)
+    write_json(Path(setup.scratch, PLACEMENT_FILE), {"gpus": resources.gpus, "concurrency": concurrency})
+    queue = TrialQueue(setup, concurrency)
     # By default Tune starts one worker at a time, each of which takes seconds.
-    os.environ.update(_LEAN, TUNE_MAX_PENDING_TRIALS_PG=str(concurrency))
+    os.environ.update(_TUNE_VARIABLES, TUNE_MAX_PENDING_TRIALS_PG=str(concurrency))
 
     def trainable(config: dict[str, str]) -> dict[str, Any]:
-        return _run_job(order, share, Trial(**json.loads(config["job"])))
+        return _run_job(setup, resources, Trial(**json.loads(config["job"])))
 
-    resources = _COORDINATOR if demand.devices > 1 else {"cpu": share.cpus, "gpu": share.gpus}
+    reserved = _COORDINATOR if request.devices > 1 else {"cpu": resources.cpus, "gpu": resources.gpus}
     tune.Tuner(
-        tune.with_resources(trainable, resources),
+        tune.with_resources(trainable, reserved),
         tune_config=tune.TuneConfig(
-            search_alg=_Jobs(agenda),
-            scheduler=_Scheduler(order, agenda),
+            search_alg=_QueueSearcher(queue),
+            scheduler=_Scheduler(setup, queue),
             num_samples=-1,
             trial_dirname_creator=lambda trial: trial.trial_id,  # the default spells out the settings
             reuse_actors=True,  # a new worker spends seconds importing torch
         ),
         run_config=tune.RunConfig(
-            name="tune", storage_path=order.scratch, callbacks=[_Ending(agenda)], verbose=0
+            name="tune", storage_path=setup.scratch, callbacks=[_RecordOutcome(queue)], verbose=0
         ),
     ).fit()
 
 
-def _run_job(order: Order, share: Share, trial: Trial) -> dict[str, Any]:
+def _run_job(setup: DriverConfig, resources: Resources, trial: Trial) -> dict[str, Any]:
     """In a worker."""
-    spare_the_collector()
-    from sweeps.tuning.worker import this_process
+    tune_garbage_collector()
+    from sweeps.tuning.worker import process_worker
 
     # A pruned run saves before it ends. By default Tune waits 2 s for that, and then fails the next trial.
     os.environ["TUNE_FUNCTION_THREAD_TIMEOUT_S"] = "86400"
-    changes = this_process(order, share).run(trial, lambda news: tune.report({"changes": json.dumps(news)}))
+    changes = process_worker(setup, resources).run(
+        trial, lambda changes: tune.report({"changes": json.dumps(changes)})
+    )
     return {"changes": json.dumps(changes), "done": True}
 
 
@@ -77,15 +78,15 @@ def _number(trial: Any) -> int:
     return json.loads(trial.config["job"])["trial"]
 
 
-class _Jobs(Searcher):
-    def __init__(self, agenda: Agenda) -> None:
+class _QueueSearcher(Searcher):
+    def __init__(self, queue: TrialQueue) -> None:
         super().__init__("changes", "max")
-        self._agenda = agenda
+        self._queue = queue
 
     def suggest(self, trial_id: str) -> Any:
-        if job := self._agenda.next_job():
+        if job := self._queue.next_job():
             return {"job": json.dumps(job)}  # as text, since Tune reads meanings into nested values
-        if self._agenda.is_idle:
+        if self._queue.is_idle:
             os._exit(0)  # all is on record, and Tune would spend seconds on summing up
         return None
 
@@ -94,44 +95,44 @@ class _Jobs(Searcher):
 
 
 class _Scheduler(tune.schedulers.FIFOScheduler):
-    """Ray's ASHA, told of the trials before a restart. It spares the first few, the preset among them."""
+    """Ray's ASHA, told of the trials before a restart. It never prunes the first few trials."""
 
-    def __init__(self, order: Order, agenda: Agenda) -> None:
+    def __init__(self, setup: DriverConfig, queue: TrialQueue) -> None:
         super().__init__()
-        self._agenda, self._reduction = agenda, order.reduction
-        longest = order.reduction ** max(order.rungs, 1)
-        self._asha = ASHAScheduler("work", "score", "max", longest, 1, order.reduction)
-        for trial in agenda.ended_before:
+        self._queue, self._reduction = queue, setup.reduction
+        longest = setup.reduction ** max(setup.rungs, 1)
+        self._asha = ASHAScheduler("work", "score", "max", longest, 1, setup.reduction)
+        for trial in queue.ended_before:
             for rung, score in enumerate(trial.rung_scores):
                 if score is not None:
-                    self._is_weak(trial.trial, rung, score)
+                    self._should_prune(trial.trial, rung, score)
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
         number, changes = _number(trial), json.loads(result["changes"])
         rungs = changes["rung_scores"]
-        if self._is_weak(number, len(rungs) - 1, rungs[-1]) and number > self._reduction:
+        if self._should_prune(number, len(rungs) - 1, rungs[-1]) and number > self._reduction:
             changes["status"] = "pruned"
-        self._agenda.reported(number, changes)
+        self._queue.update(number, changes)
         return self.STOP if "status" in changes else self.CONTINUE
 
-    def _is_weak(self, number: int, rung: int, score: float) -> bool:
-        entrant = SimpleNamespace(trial_id=number)
-        self._asha.on_trial_add(None, entrant)
-        standing = {"work": self._reduction**rung, "score": score}
-        return self._asha.on_trial_result(None, entrant, standing) == self.STOP
+    def _should_prune(self, number: int, rung: int, score: float) -> bool:
+        stub = SimpleNamespace(trial_id=number)
+        self._asha.on_trial_add(None, stub)
+        result = {"work": self._reduction**rung, "score": score}
+        return self._asha.on_trial_result(None, stub, result) == self.STOP
 
 
-class _Ending(tune.Callback):
-    def __init__(self, agenda: Agenda) -> None:
-        self._agenda = agenda
+class _RecordOutcome(tune.Callback):
+    def __init__(self, queue: TrialQueue) -> None:
+        self._queue = queue
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         changes = json.loads(trial.last_result["changes"])
         if "rung_scores" not in changes:  # else the scheduler has pruned it
-            self._agenda.reported(_number(trial), changes)
+            self._queue.update(_number(trial), changes)
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
-        self._agenda.lost(_number(trial), _cause(Path(trial.error_file).read_text(errors="replace")))
+        self._queue.worker_died(_number(trial), _cause(Path(trial.error_file).read_text(errors="replace")))
 
 
 def _cause(error: str) -> str:

@@ -22,7 +22,7 @@ from timbreworks.runs.folder import RunFolder
 from timbreworks.tracking import mirroring
 from timbreworks.tracking.config import WandbConfig
 from timbreworks.tracking.mirroring import mirrored
-from timbreworks.tracking.tail import Tail
+from timbreworks.tracking.sources import Tail
 
 OFFLINE, ONLINE = WandbConfig("offline"), WandbConfig("online")
 PNG = b"\x89PNG"

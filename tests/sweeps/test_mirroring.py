@@ -8,20 +8,20 @@ from pathlib import Path
 import pytest
 
 from sweeps import sweep
-from sweeps.mirror_process import SweepSource
-from sweeps.results.trials import Records, Trial
-from sweeps.specs.resolve import resolve_spec
+from sweeps.resolve import resolve_spec
 from tests.sweeping import scored, without_ray, write_spec
 from tests.tracking import offline_runs
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.trials import Trial, TrialStore
 from timbreworks.tracking import mirroring
+from timbreworks.tracking.sweep_sources import SweepSource
 
 
 def test_a_sweep_is_a_group_with_a_table_of_players(pair, tmp_path, monkeypatch):
     monkeypatch.setattr(mirroring, "_SECONDS_AFTER_A_JOB", 200)  # a busy machine must not fail the test
     spec = write_spec(tmp_path, *pair, space={"seed": {"grid": [0, 1, 2]}}, base={"optim.steps": 2})
-    run, records = tmp_path / "run", Records(tmp_path / "run")
+    run, records = tmp_path / "run", TrialStore(tmp_path / "run")
     without_ray(resolve_spec(spec), run, most=2)
     records.write(replace(records.read(3), status="failed", error="No https://me:secret@host/x?token=1"))
     report = sweep(spec, run, wandb={"mode": "offline"})
@@ -53,14 +53,14 @@ def test_a_sweep_is_a_group_with_a_table_of_players(pair, tmp_path, monkeypatch)
 
 
 def test_a_training_trial_is_followed_live_and_the_curve_waits_for_it(trained_run, tmp_path):
-    records, source = Records(tmp_path), SweepSource(RunFolder(tmp_path))
+    records, source = TrialStore(tmp_path), SweepSource(RunFolder(tmp_path))
     for trial in (Trial(1, {"seed": 1}), scored(2, 0.7), Trial(3, {})):
         records.write(trial)
     shutil.copytree(trained_run, records.folder(1) / "run")
     live, _, unbegun = (member for _, member in source.members())
     assert live.has_begun() and not live.has_ended() and not unbegun.has_begun()
     assert [row["loss"] for _, row in live.rows(0)] == [row["loss"] for row in live.run.metrics.rows()]
-    assert "validation_confusion" in live.exhibits() and live.model() is None
+    assert "validation_confusion" in live.media() and live.model() is None
     assert list(source.rows(0)) == []
     records.write(scored(1, 0.5))
     assert [(step, row["best_score"]) for step, row in source.rows(0)] == [(1, 0.5), (2, 0.7)]

@@ -1,4 +1,4 @@
-"""The search and the agenda, on made-up scores."""
+"""The search and the queue, on made-up scores."""
 
 import math
 import statistics
@@ -8,14 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cluster.ray.resources import Demand, Share
-from sweeps.results.summary import pareto_front
-from sweeps.results.trials import Records, Trial, best_of
+from cluster.ray.resources import ResourceRequest, Resources
 from sweeps.search.sampler import Search, importance
-from sweeps.search.scheduler import Agenda
 from sweeps.specs.space import Space
-from sweeps.tuning.order import Order
+from sweeps.tuning.queue import DriverConfig, TrialQueue
 from tests.sweeping import finish, scored
+from timbreworks.runs.trials import Trial, TrialStore, best_of, pareto_front
 
 RULES = {
     "x": [{"uniform": [0.0, 1.0]}],
@@ -36,9 +34,9 @@ def searched(method, seed, count):
 
 
 def order(folder, **changes):
-    fields = {"run_dir": str(folder), "scratch": "", "dataset": "", "inputs": [], "demand": {}, "seed": 0}
+    fields = {"run_dir": str(folder), "scratch": "", "dataset": "", "inputs": [], "request": {}, "seed": 0}
     fields |= {"rules": RULES, "base": BASE, "search": "optuna", "trials": 4, "retries": 1, "rungs": 2}
-    return Order(**fields | {"reduction": 3, "deadline": None, "held_out": None} | changes)
+    return DriverConfig(**fields | {"reduction": 3, "deadline": None, "held_out": None} | changes)
 
 
 @pytest.mark.parametrize("method", ["optuna", "random"])
@@ -67,34 +65,36 @@ def test_a_search_rebuilt_from_its_records_goes_on_as_if_unbroken(method):
 
 
 def test_trials_that_a_kill_cut_short_come_first_with_their_settings(tmp_path):
-    agenda = Agenda(order(tmp_path), concurrency=2)
-    first, second, none = (agenda.next_job() for _ in range(3))
-    finish(agenda, first)
-    again = Agenda(order(tmp_path), concurrency=2)
+    queue = TrialQueue(order(tmp_path), concurrency=2)
+    first, second, none = (queue.next_job() for _ in range(3))
+    finish(queue, first)
+    again = TrialQueue(order(tmp_path), concurrency=2)
     assert none is None and again.next_job() == second | {"attempts": 2}
     assert again.next_job()["trial"] == 3
 
 
 def test_a_lost_trial_is_retried_and_then_recorded(tmp_path):
-    agenda = Agenda(order(tmp_path), concurrency=1)
+    queue = TrialQueue(order(tmp_path), concurrency=1)
     for _ in range(2):
-        assert agenda.next_job()["trial"] == 1
-        agenda.lost(1, "Its node was lost.")
-    trial = Records(tmp_path).read(1)
+        assert queue.next_job()["trial"] == 1
+        queue.worker_died(1, "Its node was lost.")
+    trial = TrialStore(tmp_path).read(1)
     assert (trial.status, trial.attempts, trial.error) == ("failed", 2, "Its node was lost.")
-    assert agenda.next_job()["trial"] == 2
+    assert queue.next_job()["trial"] == 2
 
 
 def test_past_the_deadline_only_the_preset_and_the_held_out_pairs_run(tmp_path):
-    agenda = Agenda(order(tmp_path, deadline=time.time() - 1, held_out="abc"), concurrency=2)
-    first = agenda.next_job()
-    assert agenda.next_job() is None
-    finish(agenda, first)
-    assert agenda.next_job()["trial"] == 0
-    agenda.reported(0, {"best": {"score": 1}})
-    assert agenda.next_job() is None and agenda.is_idle
-    assert Records(tmp_path).read_held_out(1, "abc")["best"] == {"score": 1}
-    assert Records(tmp_path).read_held_out(2, "abc") is Records(tmp_path).read_held_out(1, "other") is None
+    queue = TrialQueue(order(tmp_path, deadline=time.time() - 1, held_out="abc"), concurrency=2)
+    first = queue.next_job()
+    assert queue.next_job() is None
+    finish(queue, first)
+    assert queue.next_job()["trial"] == 0
+    queue.update(0, {"best": {"score": 1}})
+    assert queue.next_job() is None and queue.is_idle
+    assert TrialStore(tmp_path).read_held_out(1, "abc")["best"] == {"score": 1}
+    assert (
+        TrialStore(tmp_path).read_held_out(2, "abc") is TrialStore(tmp_path).read_held_out(1, "other") is None
+    )
 
 
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5)), min_size=1, max_size=12))
@@ -110,13 +110,13 @@ def test_the_front_holds_the_trials_that_none_beats(points):
 @pytest.mark.parametrize(
     ("demand", "nodes", "share", "at_once"),
     [
-        (Demand(0.5, None, 1, 8), [(2, 0)], Share(1, 0), 2),
-        (Demand(2, None, 1, None), [(3, 0), (3, 0), (0, 0)], Share(2, 0), 2),
-        (Demand(1, None, 2, None), [(32, 8), (32, 0)], Share(1, 1), 4),
-        (Demand(0.5, 0.3, 1, None), [(8, 2)], Share(0.5, 0.3), 6),
-        (Demand(1, 0, 1, 3), [(8, 2)], Share(1, 0), 3),
+        (ResourceRequest(0.5, None, 1, 8), [(2, 0)], Resources(1, 0), 2),
+        (ResourceRequest(2, None, 1, None), [(3, 0), (3, 0), (0, 0)], Resources(2, 0), 2),
+        (ResourceRequest(1, None, 2, None), [(32, 8), (32, 0)], Resources(1, 1), 4),
+        (ResourceRequest(0.5, 0.3, 1, None), [(8, 2)], Resources(0.5, 0.3), 6),
+        (ResourceRequest(1, 0, 1, 3), [(8, 2)], Resources(1, 0), 3),
     ],
 )
 def test_trials_fit_their_nodes(demand, nodes, share, at_once):
-    assert demand.met_by(nodes) == (share, at_once)
+    assert demand.allocate(nodes) == (share, at_once)
     assert share.gpus or at_once * share.threads <= math.fsum(cpus for cpus, _ in nodes)

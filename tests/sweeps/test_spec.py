@@ -1,6 +1,6 @@
 import pytest
 
-from sweeps.specs.resolve import resolve_spec
+from sweeps.resolve import resolve_spec
 from sweeps.tasks import task_class
 from timbreworks.settings import changed_settings, to_yaml
 

@@ -13,12 +13,12 @@ import yaml
 
 import timbreworks
 from sweeps import sweep
-from sweeps.results.trials import Records
 from tests.processes import command_line, descendants, is_alive, started, wait_until
 from tests.runs import assert_same_to_rounding, untimed
 from tests.sweeping import table, write_spec
 from timbreworks import TimbreworksError
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.trials import TrialStore
 
 
 def test_a_real_sweep_stays_on_loopback_and_its_best_repeats(cli, recordings, tmp_path):
@@ -63,11 +63,11 @@ def test_a_killed_sweep_leaves_no_process_keeps_its_trials_and_can_grow(cli, pai
         cluster = descendants(job)
         job.kill()
         wait_until(lambda: not any(map(is_alive, cluster)), seconds=20)
-    before = Records(run).read_all()
+    before = TrialStore(run).read_all()
     assert len(cluster) > 3 and 3 <= sum(trial.has_ended for trial in before.values()) < 16
 
     report = cli("sweep", spec, "--run-dir", run, "trials=18", "--json").json
-    after = Records(run).read_all()
+    after = TrialStore(run).read_all()
     assert all(after[n] == t if t.has_ended else after[n].settings == t.settings for n, t in before.items())
     assert (report["trials"], report["failed"]) == (18, 0)
     assert len({row["strength"] for row in table(run)}) == 18
@@ -149,7 +149,7 @@ def test_a_trial_on_two_devices_trains_through_ray_train(cli, corpus, tmp_path):
     spec = {"task": "timbre", "preset": "tiny", "data": str(corpus / "reed"), "base": base}
     sweep(spec | {"trials": 1}, tmp_path / "run")  # Ray Train starts nine processes for each
     trial, alone = RunFolder(tmp_path / "run/trials/00001/run"), RunFolder(tmp_path / "alone")
-    assert trial.record()["world_size"] == 2 and len(Records(tmp_path / "run").read(1).rung_scores) == 2
+    assert trial.record()["world_size"] == 2 and len(TrialStore(tmp_path / "run").read(1).rung_scores) == 2
     folders = ("--data", corpus / "reed", "--run-dir", alone.path)
     cli("train", "timbre", *folders, "--config", tmp_path / "run/best.yaml", "trainer.devices=1")
     assert_same_to_rounding(trial, alone)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import timbreworks
+from sweeps.resolve import resolve_spec
 from sweeps.search.objectives import LeadOverMixing, balance
-from sweeps.specs.resolve import resolve_spec
 from sweeps.studies import STUDIES, resolve_study
 from tests.sweeping import table, without_ray, write_spec
 from timbreworks.audio.clip import Clip

@@ -10,12 +10,12 @@ import yaml
 
 from cluster.jobs.profiles import SlurmProfile
 from cluster.jobs.record import Job
-from cluster.jobs.training_work import TrainingWork
-from cluster.jobs.work import setting_words
+from cluster.jobs.training_work import TrainingWorkload
+from cluster.jobs.workload import setting_words
 from lightning_modules.tasks import task_named
+from sweeps import resolve
+from sweeps.resolve import Template, resolve_spec
 from sweeps.running import check_folder
-from sweeps.specs import resolve
-from sweeps.specs.resolve import Template, resolve_spec
 from sweeps.tasks import task_class
 from tests.released.make_samples import SETTINGS, STEPS
 from timbreworks.errors import InputError
@@ -128,7 +128,7 @@ def test_a_queued_job_is_the_same_job_after_a_change_of_preset(tmp_path, monkeyp
 
     def work(preset="tiny", **settings):
         config = schema.resolve(preset, None, settings)
-        return TrainingWork("classifier", config, "data", RunFolder(tmp_path / "run"), SlurmProfile())
+        return TrainingWorkload("classifier", config, "data", RunFolder(tmp_path / "run"), SlurmProfile())
 
     queued = Job("slurm", "name", "run", "classifier", work().words(), work().identity())
     change_preset(monkeypatch, schema, tmp_path, {"optim.lr": 0.123})

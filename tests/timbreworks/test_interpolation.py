@@ -6,8 +6,8 @@ from typing import Any
 import pytest
 
 from cluster.jobs.profiles import PROFILES
-from cluster.jobs.work import setting_words
-from sweeps.specs.resolve import resolve_spec
+from cluster.jobs.workload import setting_words
+from sweeps.resolve import resolve_spec
 from timbreworks.errors import InputError
 from timbreworks.optimisation.config import TRANSFER
 from timbreworks.settings import Schema, parse_words, to_yaml

@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 import yaml
 
-from sweeps.results.summary import pareto_front
-from sweeps.results.trials import Records
 from sweeps.tasks import task_class
 from tests.stored_runs import amend, finished, running
 from tests.sweeping import scored
@@ -16,9 +14,9 @@ from timbreworks.runs import curves
 from timbreworks.runs.commands import repeat_command
 from timbreworks.runs.curves import read_curves
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.stored_sweep import front_axes, front_of, stored_trials
+from timbreworks.runs.media import media_sample_sets
 from timbreworks.runs.summary import summarise
-from timbreworks.runs.takes import media_takes
+from timbreworks.runs.trials import TrialStore, front_axes, pareto_front, stored_trials
 
 
 def test_time_left_follows_the_recent_pace_and_the_headline_the_last_validation(tmp_path):
@@ -45,7 +43,7 @@ def test_a_sweeps_time_left_counts_the_trials_that_run_at_once(tmp_path):
         for number, status in enumerate(("finished", "pruned", "running", "running"), 1):
             trial = scored(number, 0.3)
             trial.status, trial.seconds = status, 10.0 * number
-            Records(tmp_path).write(trial)
+            TrialStore(tmp_path).write(trial)
         summary = summarise(run)
     assert (summary.done, summary.total, summary.headline) == (2, 12, ("score", 0.3))
     assert summary.seconds_left == 10 * 15 / 2
@@ -85,8 +83,8 @@ def test_the_stored_front_is_the_sweeps_own(task, tmp_path):
     ]
     trials[0].status = "pruned"
     for trial in trials:
-        Records(tmp_path).write(trial)
-    front = front_of(stored_trials(RunFolder(tmp_path)), front_axes(task))
+        TrialStore(tmp_path).write(trial)
+    front = pareto_front(stored_trials(RunFolder(tmp_path)), front_axes(task))
     assert list(front_axes(task).items()) == list(axes.items())
     assert [trial.number for trial in front] == [trial.trial for trial in pareto_front(trials, axes)]
 
@@ -96,8 +94,8 @@ def test_outputs_find_their_originals_by_name(tmp_path):
     folder.mkdir(parents=True)
     for name in ("a.wav", "a-to-cello.flac", "a-again.wav", "ab.MP3", "._a.wav", "notes.txt"):
         (folder / name).touch()
-    (take,) = media_takes(RunFolder(tmp_path))
-    found = {output.name: [source.name for source in output.sources] for output in take.outputs}
+    (sample_set,) = media_sample_sets(RunFolder(tmp_path))
+    found = {output.name: [source.name for source in output.sources] for output in sample_set.outputs}
     assert found == {"a-to-cello": ["a"], "a-again": ["a"], "ab": []}
 
 

@@ -19,8 +19,8 @@ from timbreworks.dashboard.rendering import render
 from timbreworks.dashboard.spectrograms import spectrogram_png
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.progress import log
+from timbreworks.runs.media import AUDIO_TYPES
 from timbreworks.runs.stored import is_inside
-from timbreworks.runs.takes import AUDIO_TYPES
 
 _SERVED_TYPES = AUDIO_TYPES | {".png": "image/png"}
 _HEADERS = {

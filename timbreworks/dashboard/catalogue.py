@@ -3,10 +3,11 @@
 import hashlib
 import os
 import re
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from timbreworks.dashboard.statuses import sparing
 from timbreworks.errors import InputError
 from timbreworks.runs.comparison import Contents, read_contents
 from timbreworks.runs.folder import RunFolder
@@ -15,6 +16,7 @@ from timbreworks.runs.stored import is_inside
 from timbreworks.runs.summary import Summary, summarise
 
 _INSIDE = "~"  # between the id of a run and that of a trial or fold of it
+_KEPT_SECONDS = 15
 
 
 class NotFound(InputError):
@@ -30,7 +32,7 @@ class Entry:
 
 class Catalogue:
     def __init__(self, root: Path, statuses: StatusReader = folder_statuses) -> None:
-        self.root, self._statuses = root.resolve(), sparing(statuses)
+        self.root, self._statuses = root.resolve(), _cached(statuses)
         self._entries: dict[str, Entry] = {}
         self._summaries: dict[str, tuple[object, Summary]] = {}
 
@@ -88,3 +90,20 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return facts.st_ctime_ns, facts.st_size
+
+
+def _cached(read: StatusReader) -> StatusReader:
+    """Pages refresh every few seconds and the scheduler is shared, so a launched run's status is cached."""
+    kept: dict[Path, tuple[float, Status]] = {}
+
+    def statuses(runs: Sequence[RunFolder]) -> list[Status]:
+        now = time.monotonic()
+        known = {path: status for path, (until, status) in list(kept.items()) if now < until}
+        due = [run for run in runs if run.path not in known]
+        for run, status in zip(due, read(due), strict=True):
+            known[run.path] = status
+            if status.job:
+                kept[run.path] = now + _KEPT_SECONDS, status
+        return [known[run.path] for run in runs]
+
+    return statuses

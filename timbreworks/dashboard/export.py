@@ -8,8 +8,7 @@ from pathlib import Path
 
 from timbreworks.dashboard.catalogue import Catalogue, Entry
 from timbreworks.dashboard.links import Links, assets
-from timbreworks.dashboard.listening.pages import list_page, results_page
-from timbreworks.dashboard.listening.results import TABLES, write_results
+from timbreworks.dashboard.listening.results import TABLES, list_page, results_page, write_results
 from timbreworks.dashboard.listening.storage import ListeningTests
 from timbreworks.dashboard.pages import MOST_COMPARED, Pages
 from timbreworks.dashboard.spectrograms import spectrogram_png

@@ -7,7 +7,7 @@ from typing import Any
 
 from timbreworks.dashboard.rendering import figure
 from timbreworks.runs.curves import Curve
-from timbreworks.runs.stored_sweep import StoredTrial
+from timbreworks.runs.trials import StoredTrial
 
 Figure = dict[str, Any]
 # Each stands out on the light background and on the dark.

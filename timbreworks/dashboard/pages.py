@@ -9,16 +9,16 @@ from typing import Any
 from timbreworks.dashboard.catalogue import Catalogue, Entry
 from timbreworks.dashboard.figures import COLOURS, curves_figure, front_figure, parallel_figure
 from timbreworks.dashboard.links import Links
-from timbreworks.dashboard.players import take_to_play, takes_to_compare
+from timbreworks.dashboard.players import comparison_data, player_data
 from timbreworks.dashboard.rendering import figure, render
 from timbreworks.errors import InputError
 from timbreworks.runs.commands import repeat_command, trial_command
 from timbreworks.runs.comparison import Contents, differing_settings, latest_metrics
 from timbreworks.runs.curves import in_reading_order
-from timbreworks.runs.logs import log_files, tail
+from timbreworks.runs.logs import tail
+from timbreworks.runs.media import media_sample_sets, trial_sample_set
 from timbreworks.runs.stored import as_text, is_inside
-from timbreworks.runs.stored_sweep import front_axes, front_of, ranked, stored_importance, stored_trials
-from timbreworks.runs.takes import media_takes, trial_take
+from timbreworks.runs.trials import front_axes, pareto_front, ranked, stored_importance, stored_trials
 
 MOST_COMPARED = len(COLOURS)
 _LOG_LINES = 200
@@ -65,16 +65,16 @@ class Pages:
             settings=differing_settings(runs),
             metrics=latest_metrics(runs),
             curves=_curves(entries, runs),
-            takes=takes_to_compare(
-                self._links, [(e, run.takes) for e, run in zip(entries, runs, strict=True)]
+            sample_sets=comparison_data(
+                self._links, [(e, run.sample_sets) for e, run in zip(entries, runs, strict=True)]
             ),
         )
 
     def _curves_and_audio(self, entry: Entry, contents: Contents) -> dict[str, Any]:
-        takes = contents.takes if contents.summary.kind != "sweep" else []
+        sample_sets = contents.sample_sets if contents.summary.kind != "sweep" else []
         return {
             "curves": _curves([entry], [contents]),
-            "takes": [take_to_play(self._links, entry, take) for take in takes],
+            "sample_sets": [player_data(self._links, entry, sample_set) for sample_set in sample_sets],
         }
 
     def _record(self, entry: Entry, contents: Contents) -> dict[str, Any]:
@@ -85,7 +85,7 @@ class Pages:
 
     def _files(self, entry: Entry, contents: Contents) -> dict[str, Any]:
         run, logs = entry.run, {}
-        for path in reversed(log_files(run)):
+        for path in reversed(run.log_files()):
             with suppress(OSError):
                 if is_inside(run, path):
                     logs[str(path.relative_to(run.path))] = tail(path, _LOG_LINES)
@@ -102,14 +102,14 @@ class Pages:
     def _sweep(self, entry: Entry, contents: Contents) -> dict[str, Any]:
         run, settings = entry.run, contents.settings
         trials, axes = ranked(stored_trials(run)), front_axes(settings["task"])
-        front = front_of(trials, axes)
+        front = pareto_front(trials, axes)
         keys = [key.removeprefix("space.") for key in settings if key.startswith("space.")]
         on_log_axes = {key for key in keys if "loguniform" in as_text(settings[f"space.{key}"])}
         trial_runs = {
             inner.run.path.parent: self._links.run(inner) for inner in self._catalogue.inside(entry)
         }
-        takes = [
-            take_to_play(self._links, entry, trial_take(run, settings, trial))
+        sample_sets = [
+            player_data(self._links, entry, trial_sample_set(run, settings, trial))
             | {
                 "facts": [
                     ("status", trial.status),
@@ -123,12 +123,15 @@ class Pages:
         ]
         return {
             "trials": trials,
-            "takes": takes + [take_to_play(self._links, entry, take) for take in media_takes(run)],
+            "sample_sets": sample_sets
+            + [player_data(self._links, entry, sample_set) for sample_set in media_sample_sets(run)],
             "front": {trial.number for trial in front},
             "keys": keys,
             "scores": [name for name in axes if name != "score"],
             "importance": stored_importance(run),
-            "lacks_inputs": any(not output.sources for take in contents.takes[:1] for output in take.outputs),
+            "lacks_inputs": any(
+                not output.sources for sample_set in contents.sample_sets[:1] for output in sample_set.outputs
+            ),
             "figures": {
                 "front": front_figure(trials, front, axes),
                 "parallel": parallel_figure(trials, keys, on_log_axes),

@@ -1,4 +1,4 @@
-"""Takes as the page's player wants them. The tracks of one deck share a playing position."""
+"""Sample sets as the page's player wants them. The tracks of one deck share a playing position."""
 
 import hashlib
 from collections import defaultdict
@@ -9,56 +9,56 @@ from typing import Any
 from timbreworks.dashboard.catalogue import Entry
 from timbreworks.dashboard.figures import COLOURS
 from timbreworks.dashboard.links import Links
+from timbreworks.runs.media import SampleSet, Sound
 from timbreworks.runs.stored import is_inside
-from timbreworks.runs.takes import Sound, Take
 
 Track = dict[str, Any]
 
 
-def take_to_play(links: Links, entry: Entry, take: Take) -> dict[str, Any]:
+def player_data(links: Links, entry: Entry, sample_set: SampleSet) -> dict[str, Any]:
     """A deck for each original, with all that was made from it."""
     decks: dict[object, list[Track]] = {}
-    for output in take.outputs:
+    for output in sample_set.outputs:
         sources = [_track(links, entry, source, source.name) for source in output.sources]
         deck = decks.setdefault(output.sources or output, sources)
         deck.append(_track(links, entry, output, output.name, is_output=True))
-    return {"name": take.name, "decks": [{"tracks": tracks} for tracks in decks.values()]}
+    return {"name": sample_set.name, "decks": [{"tracks": tracks} for tracks in decks.values()]}
 
 
-def takes_to_compare(links: Links, runs: Sequence[tuple[Entry, list[Take]]]) -> list[dict[str, Any]]:
+def comparison_data(links: Links, runs: Sequence[tuple[Entry, list[SampleSet]]]) -> list[dict[str, Any]]:
     """Each run's latest step or best trial, and then each step that two of them have saved."""
-    chosen: dict[str, dict[int, Take]] = defaultdict(dict)
-    for place, (_, takes) in enumerate(runs):
-        if takes:
-            chosen["Latest or best of each"][place] = takes[0]
-        for take in takes:
-            if not take.name.startswith("Trial"):  # two sweeps' trials share only a number
-                chosen[take.name][place] = take
+    chosen: dict[str, dict[int, SampleSet]] = defaultdict(dict)
+    for place, (_, sample_sets) in enumerate(runs):
+        if sample_sets:
+            chosen["Latest or best of each"][place] = sample_sets[0]
+        for sample_set in sample_sets:
+            if not sample_set.name.startswith("Trial"):  # two sweeps' trials share only a number
+                chosen[sample_set.name][place] = sample_set
     entries, originals = [entry for entry, _ in runs], _originals(links, runs)
     return [
-        {"name": name, "decks": _side_by_side(links, entries, takes, originals)}
-        for position, (name, takes) in enumerate(chosen.items())
-        if position == 0 or len(takes) > 1
+        {"name": name, "decks": _side_by_side(links, entries, sample_sets, originals)}
+        for position, (name, sample_sets) in enumerate(chosen.items())
+        if position == 0 or len(sample_sets) > 1
     ]
 
 
 def _side_by_side(
-    links: Links, entries: list[Entry], takes: dict[int, Take], originals: dict[str, list[Track]]
+    links: Links, entries: list[Entry], sample_sets: dict[int, SampleSet], originals: dict[str, list[Track]]
 ) -> list[dict[str, Any]]:
     decks: dict[str, list[Track]] = {}
-    for place, take in takes.items():
+    for place, sample_set in sample_sets.items():
         entry = entries[place]
-        for output in take.outputs:
-            track = _track(links, entry, output, f"{entry.name} · {take.name}", colour=COLOURS[place])
+        for output in sample_set.outputs:
+            track = _track(links, entry, output, f"{entry.name} · {sample_set.name}", colour=COLOURS[place])
             decks.setdefault(output.name, [*originals.get(output.name, ())]).append(track)
     return [{"title": name, "tracks": tracks} for name, tracks in decks.items()]
 
 
-def _originals(links: Links, runs: Sequence[tuple[Entry, list[Take]]]) -> dict[str, list[Track]]:
+def _originals(links: Links, runs: Sequence[tuple[Entry, list[SampleSet]]]) -> dict[str, list[Track]]:
     """By the output's name. A recording that several runs began from comes once."""
     found: dict[str, dict[bytes, Track]] = defaultdict(dict)
-    for entry, takes in runs:
-        for output in takes[0].outputs if takes else ():
+    for entry, sample_sets in runs:
+        for output in sample_sets[0].outputs if sample_sets else ():
             for source in (source for source in output.sources if is_inside(entry.run, source.path)):
                 with suppress(OSError), source.path.open("rb") as file:
                     digest = hashlib.file_digest(file, "sha256").digest()

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.stored_sweep import StoredTrial
+from timbreworks.runs.trials import StoredTrial
 
 
 def repeat_command(run: RunFolder) -> str | None:

@@ -7,10 +7,10 @@ from typing import Any
 from timbreworks.errors import InputError
 from timbreworks.runs.curves import Curves, in_reading_order, read_curves
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.media import SampleSet, sample_sets_of
 from timbreworks.runs.status import Status
 from timbreworks.runs.stored import as_text, stored_settings
 from timbreworks.runs.summary import Summary, summarise
-from timbreworks.runs.takes import Take, takes_of
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Contents:
     summary: Summary
     settings: dict[str, Any] = field(default_factory=dict)
     curves: Curves = field(default_factory=Curves)
-    takes: list[Take] = field(default_factory=list)
+    sample_sets: list[SampleSet] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
 
@@ -32,7 +32,7 @@ def read_contents(run: RunFolder, status: Status) -> Contents:
         try:
             contents.curves = read_curves(run)
             contents.settings = stored_settings(run)
-            contents.takes = takes_of(run, contents.summary.kind, contents.settings)
+            contents.sample_sets = sample_sets_of(run, contents.summary.kind, contents.settings)
         except (InputError, OSError) as error:
             problems.append(str(error))
     if count := contents.curves.damaged_lines:

@@ -18,18 +18,18 @@ from timbreworks.files import cache_folder, write_text
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.stored import is_inside, metric_rows
 
-_STRETCHES = 1024
+_BUCKETS = 1024
 _BLOCK_BYTES = 1 << 22
 _WORTH_INDEXING_BYTES = 1 << 18
-_WITNESS_BYTES = 4096
-_HOUSEKEEPING = ("lr", "clips_per_second", "data_wait_share", "skipped_steps", "val_items")
+_CHECKSUM_BYTES = 4096
+_DIAGNOSTICS = ("lr", "clips_per_second", "data_wait_share", "skipped_steps", "val_items")
 
 
 @dataclass
 class Curve:
     steps: list[int] = field(default_factory=list)
     values: list[float] = field(default_factory=list)
-    count: int = 0  # of values, before thinning
+    count: int = 0  # of values, before downsampling
     missing: int = 0  # steps with no finite value
 
     def extend(self, steps: list[int], values: list[float]) -> None:
@@ -38,7 +38,7 @@ class Curve:
         self.missing += int((~is_finite).sum())
         every_step = np.append(np.array(self.steps, dtype=int), np.array(steps)[is_finite])
         every_value = np.append(self.values, new_values[is_finite])
-        kept = _extremes(every_step, every_value) if self.count > 2 * _STRETCHES else slice(None)
+        kept = _extremes(every_step, every_value) if self.count > 2 * _BUCKETS else slice(None)
         self.steps, self.values = every_step[kept].tolist(), every_value[kept].tolist()
 
 
@@ -47,7 +47,7 @@ class Curves:
     by_name: dict[str, Curve] = field(default_factory=dict)
     damaged_lines: int = 0
     bytes_read: int = 0
-    witness: str = ""  # of the bytes just before there
+    checksum: str = ""  # of the bytes just before there
 
     def add(self, lines: list[bytes]) -> None:
         columns: dict[str, tuple[list[int], list[float]]] = defaultdict(lambda: ([], []))
@@ -68,7 +68,7 @@ class Curves:
 def read_curves(run: RunFolder) -> Curves:
     if not is_inside(run, path := run.metrics.path):
         return Curves()
-    index = cache_folder("curves-1") / f"{hashlib.sha256(bytes(path.resolve())).hexdigest()}.json"
+    index = cache_folder("curves-2") / f"{hashlib.sha256(bytes(path.resolve())).hexdigest()}.json"
     try:
         with path.open("rb") as file:
             curves = _indexed(index, file)
@@ -78,7 +78,7 @@ def read_curves(run: RunFolder) -> Curves:
                     curves.add(lines[:-1])
                     break
                 curves.add(lines)
-            curves.witness = _witness(file, curves.bytes_read)
+            curves.checksum = _checksum(file, curves.bytes_read)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from None
     if curves.bytes_read - indexed_bytes > _WORTH_INDEXING_BYTES:
@@ -88,8 +88,8 @@ def read_curves(run: RunFolder) -> Curves:
 
 
 def in_reading_order(names: Iterable[str]) -> list[str]:
-    """Results first, then the training's own losses, then its housekeeping."""
-    return sorted(names, key=lambda name: (name in _HOUSEKEEPING, not name.startswith("val_")))
+    """Results first, then the training's own losses, then its diagnostics."""
+    return sorted(names, key=lambda name: (name in _DIAGNOSTICS, not name.startswith("val_")))
 
 
 def _indexed(index: Path, file: IO[bytes]) -> Curves:
@@ -97,22 +97,22 @@ def _indexed(index: Path, file: IO[bytes]) -> Curves:
     with suppress(OSError, ValueError, TypeError, AttributeError):
         curves = Curves(**(stored := json.loads(index.read_bytes())))
         curves.by_name = {name: Curve(**fields) for name, fields in stored["by_name"].items()}
-        if curves.witness == _witness(file, curves.bytes_read):
+        if curves.checksum == _checksum(file, curves.bytes_read):
             return curves
     return Curves()
 
 
-def _witness(file: IO[bytes], end: int) -> str:
-    start = file.seek(max(end - _WITNESS_BYTES, 0))
+def _checksum(file: IO[bytes], end: int) -> str:
+    start = file.seek(max(end - _CHECKSUM_BYTES, 0))
     return f"{os.fstat(file.fileno()).st_ino} {hashlib.sha256(file.read(end - start)).hexdigest()}"
 
 
 def _extremes(steps: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The places of both ends, and of the lowest and highest value in each stretch of steps.
+    """The places of both ends, and of the lowest and highest value in each bucket of steps.
 
-    Stretches only ever double, so thinning piece by piece gives the same as thinning the whole.
+    Buckets only ever double, so downsampling piece by piece gives the same as downsampling the whole.
     """
-    stretches = steps >> int(steps.max() // _STRETCHES).bit_length()
-    order = np.lexsort((values, stretches))
-    firsts = np.flatnonzero(np.diff(stretches[order], prepend=-1))
+    buckets = steps >> int(steps.max() // _BUCKETS).bit_length()
+    order = np.lexsort((values, buckets))
+    firsts = np.flatnonzero(np.diff(buckets[order], prepend=-1))
     return np.unique([0, len(steps) - 1, *order[firsts], *order[firsts - 1]])

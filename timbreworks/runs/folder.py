@@ -46,6 +46,11 @@ class RunFolder:
     def update(self, **fields: Any) -> None:
         write_json(self.record_file, self.record() | fields | {"updated": _now()})
 
+    def log_files(self) -> list[Path]:
+        """Ray's, the run's own, and then a scheduler's, oldest first."""
+        files = [self.path / "ray.log", self.log_file, *sorted(self.job.glob("*.log"))]
+        return [file for file in files if file.is_file() and file.stat().st_size]
+
     def has_begun(self, kind: str | None = None) -> bool:
         """Whether the folder holds settings that bind whoever continues it."""
         return self.record_file.exists() and self.record(kind)["status"] != "new"

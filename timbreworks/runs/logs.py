@@ -1,4 +1,4 @@
-"""A run's logs: keeping one, finding them, and reading how they end."""
+"""A run's logs: writing one, and reading its end."""
 
 import logging
 import os
@@ -7,15 +7,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from timbreworks.errors import TimbreworksError
 from timbreworks.files import append_line
 from timbreworks.progress import log
 from timbreworks.runs.provenance import scrubbed
-
-if TYPE_CHECKING:
-    from timbreworks.runs.folder import RunFolder
 
 _TAIL_BYTES = 1 << 22
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f]")
@@ -47,12 +43,6 @@ def copied_to(path: Path) -> Iterator[None]:
         yield
     finally:
         log.removeHandler(handler)
-
-
-def log_files(run: "RunFolder") -> list[Path]:
-    """Ray's, the run's own, and then a scheduler's, oldest first."""
-    files = [run.path / "ray.log", run.log_file, *sorted(run.job.glob("*.log"))]
-    return [file for file in files if file.is_file() and file.stat().st_size]
 
 
 def tail(path: Path, lines: int) -> str:

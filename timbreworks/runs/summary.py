@@ -14,7 +14,7 @@ from timbreworks.text_files import read_json
 
 _HEADLINES = ("val_accuracy", "val_loss", "loss")
 _TAIL_BYTES = (1 << 13, 1 << 17, 1 << 22)  # ever further back, in search of the last validation
-_RECENT = 64  # the steps or trials whose pace foretells the rest
+_RECENT = 64  # the steps or trials whose speed gives the time left
 
 
 class Headline(NamedTuple):

@@ -22,7 +22,7 @@ from timbreworks.runs.logs import copied_to
 from timbreworks.signals import signals_held
 from timbreworks.tracking.config import WandbConfig
 
-END, HURRY = "end", "hurry"  # files in the scratch folder, by which the child learns that the job is over
+END, PREEMPTED = "end", "preempted"  # files in the scratch folder, which tell the child that the job is over
 REMEDY = "The job is unharmed, and the same command sends what is missing."
 _SECONDS_AFTER_A_JOB, _SECONDS_AFTER_A_SIGNAL, _SECONDS_WITH_NO_JOB = 30.0, 5.0, 600.0
 # Of the user's WANDB_ variables, any other could redirect the run or add to what is sent.
@@ -31,12 +31,7 @@ _ACCESS = ("API_KEY", "IDENTITY_TOKEN_FILE", "CREDENTIALS_FILE", "BASE_URL", "IN
 
 
 @contextmanager
-def mirrored(
-    run: RunFolder,
-    config: WandbConfig,
-    module: str = "timbreworks.tracking.process",
-    is_finished: bool = False,
-) -> Iterator[None]:
+def mirrored(run: RunFolder, config: WandbConfig, is_finished: bool = False) -> Iterator[None]:
     """Enter it with the lock held, and outside `run.running`, so that the child sees how the job ended.
 
     Where the run `is_finished`, sending is all that the command has to do, and it may take longer.
@@ -46,20 +41,20 @@ def mirrored(
         return
     seconds = _SECONDS_WITH_NO_JOB if is_finished else _SECONDS_AFTER_A_JOB
     with ExitStack() as stack:
-        child, word = None, END
+        child, marker = None, END
         try:
-            child = stack.enter_context(_child(run, config, module))
+            child = stack.enter_context(_child(run, config))
         except OSError as error:
             log.warning("wandb could not start (%s). %s", describe(error), REMEDY)
         try:
             yield
         except (Stopped, KeyboardInterrupt):  # a scheduler's grace period may be running
-            word, seconds = HURRY, _SECONDS_AFTER_A_SIGNAL
+            marker, seconds = PREEMPTED, _SECONDS_AFTER_A_SIGNAL
             raise
         finally:
             if child:
                 with copied_to(run.log_file):
-                    if child.end(word, seconds) and config.mode == "offline":
+                    if child.end(marker, seconds) and config.mode == "offline":
                         folder = shlex.quote(str(run.path / "wandb"))
                         log.info("To upload the run: wandb sync %s/offline-run-*", folder)
 
@@ -68,29 +63,29 @@ class _Child:
     def __init__(self, process: subprocess.Popen[bytes], scratch: Path) -> None:
         self._process, self._scratch = process, scratch
         self._first_warning = threading.Lock()
-        self._listener = threading.Thread(target=self._listen, daemon=True)
-        self._listener.start()
+        self._reader = threading.Thread(target=self._read_messages, daemon=True)
+        self._reader.start()
 
-    def end(self, word: str, seconds: float) -> bool:
+    def end(self, marker: str, seconds: float) -> bool:
         """Whether the child has sent all in time."""
         with suppress(OSError):  # on a full disk, the wait runs out
-            (self._scratch / word).touch()
-        if word == END and self._listener.is_alive():
+            (self._scratch / marker).touch()
+        if marker == END and self._reader.is_alive():
             log.info("Sending the rest to wandb, for at most %g s.", seconds)
-        self._listener.join(seconds)
-        if self._listener.is_alive():
+        self._reader.join(seconds)
+        if self._reader.is_alive():
             self._warn(f"wandb had not taken everything after {seconds:g} s. {REMEDY}")
         return self._process.returncode == 0
 
     def kill(self) -> None:
-        self._first_warning.acquire(blocking=False)  # this death is no news
+        self._first_warning.acquire(blocking=False)  # an exit that we cause needs no warning
         if self._process.poll() is None:
             with suppress(psutil.Error):
                 kill_descendants(psutil.Process(self._process.pid))
             self._process.kill()
-        self._listener.join(_SECONDS_AFTER_A_SIGNAL)
+        self._reader.join(_SECONDS_AFTER_A_SIGNAL)
 
-    def _listen(self) -> None:
+    def _read_messages(self) -> None:
         for line in self._process.stdout or ():
             with suppress(ValueError):  # a line may be cut short by a kill
                 message = json.loads(line)
@@ -111,18 +106,18 @@ def kill_descendants(process: psutil.Process) -> None:
 
 
 @contextmanager
-def _child(run: RunFolder, config: WandbConfig, module: str) -> Iterator[_Child]:
+def _child(run: RunFolder, config: WandbConfig) -> Iterator[_Child]:
     with ExitStack() as stack:
         folder, scratch = run.path.resolve(), Path(tempfile.mkdtemp(prefix="tw-"))
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         # Online, wandb's own files and logs stay out of the run folder: they name servers and proxies.
         root = folder if config.mode == "offline" else scratch
-        order = {"run_dir": str(folder), "root": str(root), "config": asdict(config)}
+        arguments = {"run_dir": str(folder), "root": str(root), "config": asdict(config)}
         # The child keeps this hold for good: a signal to the whole job must leave it time to finish.
         with signals_held():
             process = start_child(
-                module,
-                order,
+                "timbreworks.tracking.process",
+                arguments,
                 _environment(config, root, scratch),
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,

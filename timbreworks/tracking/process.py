@@ -13,56 +13,56 @@ from typing import NoReturn
 import psutil
 
 from timbreworks.errors import describe
-from timbreworks.processes import receive_order
+from timbreworks.processes import receive_arguments
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import scrubbed
 from timbreworks.tracking.config import WandbConfig
-from timbreworks.tracking.mirroring import END, HURRY, REMEDY, kill_descendants
+from timbreworks.tracking.mirroring import END, PREEMPTED, REMEDY, kill_descendants
 from timbreworks.tracking.sources import CrossValidation, Source
+from timbreworks.tracking.sweep_sources import SweepSource
 
-_POLL_SECONDS, _LEAST_REST_SECONDS, _MOST_REST_SECONDS = 0.05, 1.0, 30.0
-_REST_FACTOR = 10  # looking through the folder takes its time from the job
+_POLL_SECONDS, _MIN_INTERVAL_SECONDS, _MAX_INTERVAL_SECONDS = 0.05, 1.0, 30.0
+_THROTTLE_FACTOR = 10  # looking through the folder takes its time from the job
 _RETRY_SECONDS = 120.0
-_Say = Callable[[str, bool], None]
+_Report = Callable[[str, bool], None]
 
 
-def serve(source_of: Callable[[RunFolder], Source]) -> NoReturn:
+def main() -> NoReturn:
     scratch = Path(os.environ["TMPDIR"])
 
-    def clear_up() -> None:
+    def clean_up() -> None:
         kill_descendants(psutil.Process())
         shutil.rmtree(scratch, ignore_errors=True)
 
-    order, code = receive_order(clear_up), 0
+    arguments, code = receive_arguments(clean_up), 0
     # The job listens until this pipe closes, so wandb's service must not inherit it.
     pipe = os.fdopen(os.dup(sys.stdout.fileno()), "w")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     os.chdir(scratch)  # wandb reads settings from the folder that it starts in
 
-    def say(text: str, is_warning: bool) -> None:
+    def report(text: str, is_warning: bool) -> None:
         print(json.dumps({"text": text, "is_warning": is_warning}), file=pipe, flush=True)
 
     try:
-        source = source_of(RunFolder(order["run_dir"]))
-        _follow(source, WandbConfig(**order["config"]), Path(order["root"]), scratch, say)
+        source = _source_of(RunFolder(arguments["run_dir"]))
+        _follow(source, WandbConfig(**arguments["config"]), Path(arguments["root"]), scratch, report)
     except Exception as error:
-        say(_explained(error), True)
+        report(_explained(error), True)
         code = 1
     finally:
-        clear_up()
+        clean_up()
     os._exit(code)  # wandb's exit handlers would wait for a network that may be dead
 
 
-def _follow(source: Source, config: WandbConfig, root: Path, scratch: Path, say: _Say) -> None:
+def _follow(source: Source, config: WandbConfig, root: Path, scratch: Path, report: _Report) -> None:
     from wandb.errors import AuthenticationError, CommError
 
-    from timbreworks.tracking.group import Group
-    from timbreworks.tracking.mirror import Destination
+    from timbreworks.tracking.upload import Destination, Group
 
     def is_over() -> bool:
-        return (scratch / END).exists() or (scratch / HURRY).exists()
+        return (scratch / END).exists() or (scratch / PREEMPTED).exists()
 
-    def rest(seconds: float) -> None:
+    def sleep(seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while not is_over() and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
@@ -70,26 +70,31 @@ def _follow(source: Source, config: WandbConfig, root: Path, scratch: Path, say:
     while not source.has_begun():
         if is_over() and not source.has_begun():
             return
-        rest(_POLL_SECONDS)
+        sleep(_POLL_SECONDS)
     group, url = Group(source, Destination(config, root)), None
     while True:
         began = time.process_time()
         try:
-            group.send_news(is_over)
+            group.log_steps(is_over)
         except CommError as error:
             if isinstance(error, AuthenticationError) or is_over():
                 raise
-            say(_explained(error), True)
+            report(_explained(error), True)
             group.abandon()
-            rest(_RETRY_SECONDS)
+            sleep(_RETRY_SECONDS)
             group = Group(source, Destination(config, root))
             continue
         if config.mode == "online" and group.leader.run and not url:
             url = group.leader.run.url
-            say(f"On wandb: {scrubbed(str(url))}", False)
-        rest(min(_LEAST_REST_SECONDS + _REST_FACTOR * (time.process_time() - began), _MOST_REST_SECONDS))
+            report(f"On wandb: {scrubbed(str(url))}", False)
+        sleep(
+            min(
+                _MIN_INTERVAL_SECONDS + _THROTTLE_FACTOR * (time.process_time() - began),
+                _MAX_INTERVAL_SECONDS,
+            )
+        )
         if is_over():
-            return group.finish(in_a_hurry=(scratch / HURRY).exists())
+            return group.finish(is_preempted=(scratch / PREEMPTED).exists())
 
 
 def _explained(error: Exception) -> str:
@@ -114,8 +119,8 @@ def _without_secrets(text: str) -> str:
 
 
 def _source_of(run: RunFolder) -> Source:
-    return CrossValidation(run) if run.record()["kind"] == "cross-validation" else Source(run)
+    return {"sweep": SweepSource, "cross-validation": CrossValidation}.get(run.record()["kind"], Source)(run)
 
 
 if __name__ == "__main__":
-    serve(_source_of)
+    main()

@@ -13,15 +13,39 @@ import yaml
 from timbreworks.runs.folder import RunFolder
 from timbreworks.tables import read_table
 from timbreworks.text_files import read_json, read_text
-from timbreworks.tracking.tail import Tail
 
-# Beside plain values: a Path to a sound or a picture, a Drawing or a Table.
+# Beside plain values: a Path to a sound or a picture, a LazyImage or a Table.
 Values = dict[str, Any]
 
 
+class Tail:
+    """Follows metrics.jsonl while another process writes it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._offset, self._last_line = 0, b""
+
+    def new_rows(self) -> Iterator[dict[str, Any]]:
+        """Those since the last call, or all of them where a resumed run has rewound the file."""
+        if not self._path.exists():
+            return
+        with self._path.open("rb") as file:
+            file.seek(self._offset - len(self._last_line))
+            if file.read(len(self._last_line)) != self._last_line:
+                self._offset, self._last_line = file.seek(0), b""
+            for line in file:
+                if not line.endswith(b"\n"):  # it is still being written
+                    return
+                self._offset, self._last_line = self._offset + len(line), line
+                try:
+                    yield json.loads(line)
+                except ValueError:  # torn by a kill or a full disk
+                    continue
+
+
 @dataclass(frozen=True)
-class Drawing:
-    """A picture that the folder lacks. Drawing loads torch and matplotlib, so it waits until it is sent."""
+class LazyImage:
+    """A picture that the folder lacks. LazyImage loads torch and matplotlib, so it waits until it is sent."""
 
     draw: Callable[[Path], None]
 
@@ -50,7 +74,7 @@ class Source:
         """Asked only of a group's members, whose wandb runs end before the job does."""
         return False
 
-    def stamp(self) -> str:
+    def fingerprint(self) -> str:
         """Changes whenever there is more to send."""
         files = [self.run.metrics.path, *sorted(self.run.media.glob("*.png"))]
         sizes = {file.name: file.stat().st_size for file in files if file.exists()}
@@ -70,7 +94,7 @@ class Source:
                 files = sorted((self.run.media / f"step-{step:09d}").glob("*.wav"))
                 yield step, row | sounds({file.stem: file for file in files})
 
-    def start_again(self) -> None:
+    def rewind(self) -> None:
         self._tail = Tail(self.run.metrics.path)
 
     def summary(self) -> Values:
@@ -78,11 +102,11 @@ class Source:
         result = record.get("result") if record["status"] == "finished" else None
         return {"status": record["status"], "error": record.get("error"), **(result or {})}
 
-    def exhibits(self) -> Values:
+    def media(self) -> Values:
         """Pictures, sounds and tables that belong to no step."""
         found: Values = {file.stem: file for file in sorted(self.run.media.glob("*.png"))}
         if (counts := self.run.media / "validation-confusion.json").exists():
-            found["validation_confusion"] = Drawing(partial(_draw_confusion, counts))
+            found["validation_confusion"] = LazyImage(partial(_draw_confusion, counts))
         return found
 
     def model(self) -> Path | None:
@@ -98,12 +122,12 @@ class Source:
 class CrossValidation(Source):
     leads_group = True
 
-    def exhibits(self) -> Values:
+    def media(self) -> Values:
         if not (file := self.folder / "folds.csv").exists():
-            return super().exhibits()
+            return super().media()
         columns = ("fold", "accuracy", "items")
         rows = read_table(file, dict.fromkeys(columns, ()), columns)
-        return super().exhibits() | {"folds": Table([{c: row.number(c) for c in columns} for row in rows])}
+        return super().media() | {"folds": Table([{c: row.number(c) for c in columns} for row in rows])}
 
     def members(self) -> Iterable[tuple[str, Source]]:
         return [(folder.name, _Fold(RunFolder(folder))) for folder in sorted(self.folder.glob("fold-*/"))]
@@ -125,7 +149,7 @@ def job_settings(config_file: Path) -> Values:
 def sounds(files: Mapping[str, Path]) -> Values:
     """A player for each, and one picture of them all."""
     players: Values = {f"audio/{name}": file for name, file in files.items()}
-    return players | {"spectrograms": Drawing(partial(_draw_spectrograms, files))} if files else {}
+    return players | {"spectrograms": LazyImage(partial(_draw_spectrograms, files))} if files else {}
 
 
 def _draw_spectrograms(files: Mapping[str, Path], picture: Path) -> None:

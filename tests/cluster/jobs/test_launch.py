@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from cluster.jobs import true_statuses
 from cluster.jobs.record import Job, name_for
-from cluster.jobs.work import setting_words
+from cluster.jobs.workload import setting_words
 from lightning_modules.tasks import TASKS
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import parse_words
@@ -149,7 +149,6 @@ def test_preparation_on_kubernetes_takes_no_gpu(cli, nodes, kind):
         (["absent", "-o", "set"], "does not exist"),
         (["corpus"], "-o DATASET"),
         (["corpus", "-o", "corpus/set"], "inside the corpus"),
-        (["corpus", "-o", "set", "--layout", "flatt"], "flat"),
         (["corpus", "-o", "set", "--address", "auto"], "--address"),
         (["corpus", "-o", "s3://me:hunter2@bucket/set"], "password"),
     ],

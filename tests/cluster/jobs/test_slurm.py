@@ -12,13 +12,13 @@ import torch
 from cluster import train
 from cluster.jobs import true_statuses
 from datamodules.storage.dataset import Dataset, is_dataset
-from sweeps.results.trials import Records
 from tests.processes import wait_until
 from tests.runs import has_advanced, untimed
 from tests.slurm import ask, slurm_cluster
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.lock import has_writer
 from timbreworks.runs.model_file import read_weights
+from timbreworks.runs.trials import TrialStore
 
 AWKWARD = 'it\'s "a" $HOME $(id) `id` 100%j %t #1; é'
 ENDLESS = "trainer.max_steps=1000000"
@@ -116,7 +116,7 @@ def test_a_sweep_uses_both_nodes_and_leaves_no_ray_or_token(cli, pair, tmp_path)
     assert (mode, len(token)) == ("token", 64)
     wait_for(folder, "finished")
 
-    trials = Records(folder).read_all().values()
+    trials = TrialStore(folder).read_all().values()
     assert len(trials) == 6 and len({trial.node for trial in trials}) == 2
     assert rays() == []
     assert (folder / "job/slurm.log").stat().st_size

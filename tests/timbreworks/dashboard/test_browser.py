@@ -4,7 +4,7 @@ import shlex
 import shutil
 
 from sweeps import sweep
-from sweeps.specs.resolve import resolve_spec
+from sweeps.resolve import resolve_spec
 from tests.stored_runs import HOSTILE, running, save_audio, snapshot
 from tests.sweeping import without_ray, write_spec
 
@@ -49,18 +49,18 @@ def test_a_real_sweep_is_heard_rated_and_exported(page, serve, cli, pair, tmp_pa
 
     page.goto(site.url)
     follow(page, "tbody a")
-    assert page.input_value("#take") == f"Trial {report['best']['trial']}"
+    assert page.input_value("#sample-set") == f"Trial {report['best']['trial']}"
     assert page.locator(".share span:first-child").all_inner_texts() == list(report["importance"])
     click_front(page, place)
     hear(page, "result")
-    assert page.input_value("#take") == f"Trial {trial}"
+    assert page.input_value("#sample-set") == f"Trial {trial}"
     assert page.locator(".track .label").all_inner_texts() == ["content", "style", "result"]
     page.keyboard.press("1")
     hear(page, "content")
     pictures_load(page)
     assert page.locator("#parallel .xtick").all_text_contents() == ["extractor.kernel", "strength", "score"]
     monkeypatch.chdir(tmp_path)
-    words = shlex.split(page.inner_text("#take-command pre"))
+    words = shlex.split(page.inner_text("#sample-set-command pre"))
     assert cli(*words[1:]).code == 0
     assert (tmp_path / words[-1]).read_bytes() == (run / f"trials/{trial:05d}/audio.wav").read_bytes()
 
@@ -157,4 +157,4 @@ def test_a_running_runs_page_keeps_up(page, serve, tmp_path):
         3,
         2,
     ]
-    assert page.input_value("#take") == "Step 2" and page.evaluate("() => window.isSamePage")
+    assert page.input_value("#sample-set") == "Step 2" and page.evaluate("() => window.isSamePage")

@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from sweeps.results.trials import Records
 from tests.processes import started
 from tests.stored_runs import HOSTILE, amend, finished
 from tests.sweeping import scored
@@ -23,6 +22,7 @@ from timbreworks.audio.write import write_clip
 from timbreworks.dashboard.server import TOKEN_VARIABLE, access_for
 from timbreworks.dashboard.spectrograms import spectrogram_png
 from timbreworks.runs.status import Status
+from timbreworks.runs.trials import TrialStore
 
 TOKEN = "a-token-for-the-test"
 
@@ -31,7 +31,7 @@ def as_sweep(run):
     amend(run / "run.json", kind="sweep")
     (run / "config.yaml").write_text("{task: timbre, trials: 2, data: d, space: {lr: [{choice: [1]}]}}")
     for number in (1, 2):
-        Records(run).write(scored(number, 0.5, {"lr": HOSTILE}, training_seconds=1.0))
+        TrialStore(run).write(scored(number, 0.5, {"lr": HOSTILE}, training_seconds=1.0))
     return run
 
 
@@ -81,7 +81,7 @@ def test_a_damaged_run_shows_as_such_and_breaks_no_page(serve, cli, tmp_path):
 
 
 def test_the_list_follows_the_files_and_spares_the_scheduler(serve, root, monkeypatch):
-    monkeypatch.setattr("timbreworks.dashboard.statuses._KEPT_SECONDS", 600)
+    monkeypatch.setattr("timbreworks.dashboard.catalogue._KEPT_SECONDS", 600)
     asked = []
     site = serve(
         root,

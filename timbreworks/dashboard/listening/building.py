@@ -26,7 +26,7 @@ from timbreworks.dashboard.listening.storage import (
 )
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.files import check_writable_folder
-from timbreworks.runs.takes import Output
+from timbreworks.runs.media import Output
 
 _MOST_OUTPUTS = 200
 _TARGET_LUFS, _HIGHEST_PEAK = -23.0, 0.89  # as in EBU R 128

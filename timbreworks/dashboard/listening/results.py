@@ -1,4 +1,4 @@
-"""Answers summed up, with 95% confidence intervals."""
+"""Answers summed up, with 95% confidence intervals, and the pages that show them."""
 
 import math
 import statistics
@@ -6,7 +6,17 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
-from timbreworks.dashboard.listening.storage import LINE_UP, ORIGINAL, RATINGS, SCALE, ListeningTest
+from timbreworks.dashboard.links import Links
+from timbreworks.dashboard.listening.questions import questions_for
+from timbreworks.dashboard.listening.storage import (
+    LINE_UP,
+    ORIGINAL,
+    RATINGS,
+    SCALE,
+    ListeningTest,
+    ListeningTests,
+)
+from timbreworks.dashboard.rendering import render
 from timbreworks.tables import write_table
 
 Row = dict[str, Any]
@@ -85,3 +95,23 @@ def _shares_picked(answers: list[Row]) -> list[Row]:
         counts = {"chance": statistics.fmean(offers), "picked": picked[system], "offered": len(offers)}
         rows.append({"system": system, **share, **counts})
     return sorted(rows, key=lambda row: (row["system"] != ORIGINAL, -row["share"]))
+
+
+def list_page(tests: ListeningTests, links: Links) -> bytes:
+    found, problems = tests.read_all()
+    rows = [(test, test.answers()[0]) for test in found]
+    return render("tests", links, rows=rows, problems=problems, folder=tests.folder)
+
+
+def results_page(test: ListeningTest, links: Links, invitation: str | None = None) -> bytes:
+    answers, problems = test.answers()
+    return render(
+        "test_results",
+        links,
+        test=test,
+        invitation=invitation,
+        questions=len(questions_for(test, "anyone")),
+        answers=answers,
+        problems=problems,
+        summary=summary_of(test.study, answers),
+    )

@@ -16,9 +16,8 @@ from starlette.datastructures import MultiDict
 from timbreworks.dashboard.catalogue import Catalogue, Entry, NotFound
 from timbreworks.dashboard.links import Links
 from timbreworks.dashboard.listening.building import Choice, build_test
-from timbreworks.dashboard.listening.pages import list_page, results_page
 from timbreworks.dashboard.listening.questions import Question, answer_from, questions_for
-from timbreworks.dashboard.listening.results import TABLES, write_results
+from timbreworks.dashboard.listening.results import TABLES, list_page, results_page, write_results
 from timbreworks.dashboard.listening.storage import ListeningTest, ListeningTests
 from timbreworks.dashboard.rendering import render
 from timbreworks.errors import InputError
@@ -56,7 +55,10 @@ def add_owner_routes(app: FastAPI, catalogue: Catalogue, tests: ListeningTests) 
     def create_test(form: Form) -> Response:
         offers = _offers(catalogue, form.getlist("run"))
         known = {
-            value: choice for _, takes in offers for take in takes.values() for value, choice in take.items()
+            value: choice
+            for _, sample_sets in offers
+            for sample_set in sample_sets.values()
+            for value, choice in sample_set.items()
         }
         try:
             if not known.keys() >= set(ticked := dict.fromkeys(form.getlist("output"))):
@@ -138,18 +140,18 @@ def _question(test: ListeningTest, listener: str, number: int) -> Question:
 
 
 def _offers(catalogue: Catalogue, run_ids: list[str]) -> list[tuple[Entry, dict[str, dict[str, Choice]]]]:
-    """For each run and each of its takes, the outputs by their value in the form."""
+    """For each run and each of its sample sets, the outputs by their value in the form."""
     entries, offers = [catalogue.find(run_id) for run_id in dict.fromkeys(run_ids)], []
     for entry, contents in zip(entries, catalogue.contents(entries), strict=True):
-        takes = {
-            take.name: {
+        sample_sets = {
+            sample_set.name: {
                 hashlib.sha256(os.fsencode(output.path)).hexdigest()[:16]: Choice(
-                    f"{entry.name} · {take.name}", output
+                    f"{entry.name} · {sample_set.name}", output
                 )
-                for output in take.outputs
+                for output in sample_set.outputs
                 if all(is_inside(entry.run, sound.path) for sound in (output, *output.sources))
             }
-            for take in contents.takes
+            for sample_set in contents.sample_sets
         }
-        offers.append((entry, takes))
+        offers.append((entry, sample_sets))
     return offers

@@ -12,7 +12,7 @@
 
   // The chosen trial's points, wherever they lie among the traces.
   const highlight = (traces, colour) => {
-    const pick = (axis) => traces.flatMap((trace) => trace[axis].filter((_, at) => trace.customdata[at] === takes.shown()));
+    const pick = (axis) => traces.flatMap((trace) => trace[axis].filter((_, at) => trace.customdata[at] === sampleSets.shown()));
     const x = pick("x");
     const marker = { size: x.length > 1 ? 9 : 20, symbol: "circle-open", color: colour, line: { width: 2 } };
     return { x, y: pick("y"), mode: "lines+markers", marker, line: { color: colour, width: 2.5 }, hoverinfo: "skip", showlegend: false };
@@ -49,7 +49,7 @@
     };
     const isFirst = !plot.data;
     Plotly.react(plot, isCurve ? data : [...data, highlight(data, text)], themed, CONFIG);
-    if (isFirst && !isCurve) plot.on("plotly_click", ({ points }) => takes.hear(points[0].customdata));
+    if (isFirst && !isCurve) plot.on("plotly_click", ({ points }) => sampleSets.hear(points[0].customdata));
   };
 
   // A chart is drawn when it first comes near the window.
@@ -66,6 +66,6 @@
   );
   document.querySelectorAll(".plot").forEach((plot) => watcher.observe(plot));
   for (const name of ["refreshed", "theme"]) document.addEventListener(name, () => drawn.forEach(draw));
-  document.addEventListener("take", () => [...drawn].filter((plot) => plot.matches(".picks")).forEach(draw));
+  document.addEventListener("sample-set", () => [...drawn].filter((plot) => plot.matches(".picks")).forEach(draw));
   logScale?.addEventListener("change", () => drawn.forEach(draw));
 }

@@ -1,8 +1,8 @@
-// Shows one take, a saved step or a trial, at a time: a long run has too many for a player each.
+// Shows one sample set, a saved step or a trial, at a time: a long run has too many for a player each.
 "use strict";
-const takes = (() => {
+const sampleSets = (() => {
   const byId = (id) => document.getElementById(id);
-  const chooser = byId("take");
+  const chooser = byId("sample-set");
   if (!chooser) return null;
   let all = [];
   let onShow = null;
@@ -33,45 +33,45 @@ const takes = (() => {
 
   const describeTrial = ({ facts = [], error, command, page }) => {
     const pairs = facts.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value)));
-    byId("take-facts").replaceChildren(...pairs);
-    byId("take-facts").hidden = !pairs.length;
-    Object.assign(byId("take-error"), { textContent: error ?? "", hidden: !error });
-    Object.assign(byId("take-page"), { href: page ?? "", hidden: !page });
-    byId("take-command").hidden = !command;
-    byId("take-command").querySelector("pre").textContent = command ?? "";
+    byId("sample-set-facts").replaceChildren(...pairs);
+    byId("sample-set-facts").hidden = !pairs.length;
+    Object.assign(byId("sample-set-error"), { textContent: error ?? "", hidden: !error });
+    Object.assign(byId("sample-set-page"), { href: page ?? "", hidden: !page });
+    byId("sample-set-command").hidden = !command;
+    byId("sample-set-command").querySelector("pre").textContent = command ?? "";
   };
 
-  const show = (take) => {
-    chooser.value = take.name;
-    if (JSON.stringify(take) === JSON.stringify(onShow)) return;
-    onShow = take;
+  const show = (sampleSet) => {
+    chooser.value = sampleSet.name;
+    if (JSON.stringify(sampleSet) === JSON.stringify(onShow)) return;
+    onShow = sampleSet;
     for (const audio of byId("decks").querySelectorAll("audio")) audio.pause();
-    byId("decks").replaceChildren(...take.decks.map(deckOf));
-    if (byId("take-facts")) describeTrial(take);
-    document.dispatchEvent(new Event("take"));
+    byId("decks").replaceChildren(...sampleSet.decks.map(deckOf));
+    if (byId("sample-set-facts")) describeTrial(sampleSet);
+    document.dispatchEvent(new Event("sample-set"));
   };
 
   const playing = () => [...byId("decks").querySelectorAll("audio")].find((audio) => !audio.paused);
 
-  // What is playing goes on in the new take, at the same position.
+  // What is playing goes on in the new sample set, at the same position.
   const choose = (name) => {
     const tracks = () => [...byId("decks").querySelectorAll(".track")];
     const audio = playing();
     const place = tracks().indexOf(audio?.parentElement);
-    show(all.find((take) => take.name === name));
+    show(all.find((sampleSet) => sampleSet.name === name));
     wanted = name;
     if (tracks()[place]) players.play(tracks()[place], audio.currentTime);
   };
 
   const hear = (name) => {
     wanted = name;
-    show(all.find((take) => take.name === name));
+    show(all.find((sampleSet) => sampleSet.name === name));
     const track = byId("decks").querySelector(".output");
     if (track) players.play(track, 0);
   };
 
   const load = () => {
-    all = JSON.parse(byId("takes").textContent);
+    all = JSON.parse(byId("sample-sets").textContent);
     const names = all.map(({ name }) => name);
     if (names.join() !== [...chooser.options].map(({ value }) => value).join()) {
       chooser.replaceChildren(...names.map((name) => new Option(name, name)));
@@ -85,8 +85,8 @@ const takes = (() => {
   document.addEventListener("click", ({ target }) => {
     const next = target.dataset.move && all[chooser.selectedIndex + Number(target.dataset.move)];
     if (next) choose(next.name);
-    if (target.dataset.take) {
-      hear(target.dataset.take);
+    if (target.dataset.sampleSet) {
+      hear(target.dataset.sampleSet);
       byId("listen").scrollIntoView();
     }
   });

@@ -1,12 +1,11 @@
-"""What wandb is shown of a sweep and its trials, and the process that mirrors them."""
+"""What wandb is shown of a sweep and its trials."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 
-from sweeps.results.trials import Records, Trial
 from timbreworks.runs.folder import RunFolder
-from timbreworks.tracking.process import serve
+from timbreworks.runs.trials import Trial, TrialStore
 from timbreworks.tracking.sources import Source, Table, Values, job_settings, sounds
 
 _MOST_PLAYERS = 100  # in the table, which holds a copy of each sound; a trial's own run always has its audio
@@ -17,10 +16,10 @@ class SweepSource(Source):
 
     def __init__(self, run: RunFolder) -> None:
         super().__init__(run)
-        self._records = Records(run.path)
-        self.start_again()
+        self._records = TrialStore(run.path)
+        self.rewind()
 
-    def start_again(self) -> None:
+    def rewind(self) -> None:
         self._number, self._scores = 1, list[float]()
 
     def rows(self, first_step: int) -> Iterator[tuple[int, Values]]:
@@ -33,12 +32,12 @@ class SweepSource(Source):
                 scores = trial.scores if trial.status == "finished" else {}
                 yield trial.trial, scores | {"best_score": max(self._scores)}
 
-    def exhibits(self) -> Values:
+    def media(self) -> Values:
         ended = [trial for trial in self._records.read_all().values() if trial.has_ended]
-        ranked = sorted(ended, key=lambda trial: trial.merit, reverse=True)
+        ranked = sorted(ended, key=lambda trial: trial.rank_key, reverse=True)
         rows = [self._row(trial, place < _MOST_PLAYERS) for place, trial in enumerate(ranked)]
         best = {f"audio/{file.stem}": file for file in sorted(self.folder.glob("best*.wav"))}
-        return super().exhibits() | best | ({"trials": Table(rows)} if rows else {})
+        return super().media() | best | ({"trials": Table(rows)} if rows else {})
 
     def members(self) -> Iterable[tuple[str, Source]]:
         numbers = sorted(int(path.name) for path in self._records.trials_folder.glob("[0-9]" * 5))
@@ -53,7 +52,7 @@ class SweepSource(Source):
 class _TrialSource(Source):
     """A training trial has a whole run folder inside its own, and is followed live."""
 
-    def __init__(self, records: Records, number: int) -> None:
+    def __init__(self, records: TrialStore, number: int) -> None:
         super().__init__(RunFolder(records.folder(number) / "run"))
         self.folder, self._records, self._number = records.folder(number), records, number
 
@@ -77,9 +76,9 @@ class _TrialSource(Source):
     def summary(self) -> Values:
         return _outcome(self._trial())
 
-    def exhibits(self) -> Values:
+    def media(self) -> Values:
         if self.run.metrics.path.exists():  # its audio has gone with its steps
-            return super().exhibits()
+            return super().media()
         return sounds({file.stem: file for file in sorted(self.folder.glob("audio*.wav"))})
 
     def model(self) -> Path | None:
@@ -95,7 +94,3 @@ def _outcome(trial: Trial) -> Values:
     early = trial.scores["score"] if trial.status == "pruned" else None
     rest = {"score": trial.score, "score_when_pruned": early, "seconds": trial.seconds, "error": trial.error}
     return {"status": trial.status, "score": None} | trial.scores | rest
-
-
-if __name__ == "__main__":
-    serve(SweepSource)

@@ -25,7 +25,7 @@ from timbreworks.settings.origin import (
 )
 
 Layer = Path | Mapping[str, Any]
-_DEFAULT_SPACES = Path(__file__).parents[1] / "spaces"
+_DEFAULT_SPACES = Path(__file__).parent / "spaces"
 
 
 @dataclass(frozen=True)

@@ -19,19 +19,19 @@ CPUS_FOR_A_GPU = 4  # for the threads that load its batches
 
 
 @dataclass(frozen=True)
-class Size:
+class JobSize:
     nodes: int
     gpus: int  # on each node, as are the CPUs
     cpus: int
 
 
-class Work:
+class Workload:
     """A subclass sets these, and gives the methods that raise."""
 
     kind: str
     run: RunFolder
     config: Any
-    size: Size
+    size: JobSize
     data: str | None
 
     @property

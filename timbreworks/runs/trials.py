@@ -1,17 +1,24 @@
 """A trial's record, in its folder under trials/. The records are a sweep's only state."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
+from timbreworks.errors import InputError
 from timbreworks.files import write_json
+from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.stored import number
+from timbreworks.tables import read_table
 from timbreworks.text_files import read_versioned
 
 FORMAT_VERSION = 1
 PRESET_TRIAL = 1
 HELD_OUT_JOB = 0  # in place of a trial's number
 _RECORD, _HELD_OUT = "trial.json", "held-out"
+# What each task trades off, with 1 where more is better. A test holds these to the tasks' own.
+_AXES = {"transfer": {"style_score": 1, "content_score": 1}, "texture": {"style_score": 1, "novelty": 1}}
+_TRAINING_AXES = {"score": 1, "training_seconds": -1}
 
 
 @dataclass
@@ -32,11 +39,11 @@ class Trial:
 
     @property
     def score(self) -> float | None:
-        """That of a part of the work is no match for that of the whole."""
+        """None unless it has finished: a partial result's score is not comparable."""
         return self.scores["score"] if self.status == "finished" else None
 
     @property
-    def merit(self) -> tuple[float, float]:
+    def rank_key(self) -> tuple[float, float]:
         """Orders any ended trials: finished, then pruned by how far they came, then failed."""
         reached = {"finished": float("inf"), "pruned": len(self.rung_scores)}.get(self.status, 0)
         return reached, self.scores["score"] if reached else 0
@@ -52,7 +59,7 @@ def audio_name(stem: str, case: int) -> str:
     return f"{stem}.wav" if case == 0 else f"{stem}-{case + 1}.wav"
 
 
-class Records:
+class TrialStore:
     """The driver alone writes them, so a worker that has been given up for lost can change none."""
 
     def __init__(self, run_dir: Path) -> None:
@@ -91,3 +98,71 @@ def _read(path: Path) -> dict[str, Any] | None:
     return {
         key: value for key, value in read_versioned(path, FORMAT_VERSION).items() if key != "format_version"
     }
+
+
+@dataclass(frozen=True)
+class StoredTrial:
+    """A trial for display, from a record that may be damaged."""
+
+    number: int
+    folder: Path
+    status: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    scores: dict[str, float] = field(default_factory=dict)  # partial, unless it has finished
+    error: str | None = None
+
+    @property
+    def score(self) -> float | None:
+        return self.scores.get("score") if self.status == "finished" else None
+
+
+AnyTrial = TypeVar("AnyTrial", Trial, StoredTrial)
+
+
+def stored_trials(run: RunFolder) -> list[StoredTrial]:
+    return [_trial(path) for path in sorted(run.path.glob(f"trials/{'[0-9]' * 5}/trial.json"))]
+
+
+def ranked(trials: list[StoredTrial]) -> list[StoredTrial]:
+    """The best first, and those with no score last. A tie goes to the earlier trial."""
+    return sorted(trials, key=lambda trial: (trial.score is None, -(trial.score or 0), trial.number))
+
+
+def front_axes(task: str) -> dict[str, int]:
+    return _AXES.get(task, _TRAINING_AXES)
+
+
+def pareto_front(trials: Iterable[AnyTrial], axes: Mapping[str, int]) -> list[AnyTrial]:
+    """The finished trials that no other beats on both axes, starting with the best on the first."""
+    places = [
+        ([-sign * trial.scores[name] for name, sign in axes.items()], trial)
+        for trial in trials
+        if trial.score is not None and axes.keys() <= trial.scores.keys()
+    ]
+    front, best_second = [], float("inf")
+    for (_, second), trial in sorted(places, key=lambda entry: entry[0]):
+        if second < best_second:
+            front.append(trial)
+            best_second = second
+    return front
+
+
+def stored_importance(run: RunFolder) -> dict[str, float]:
+    if not (path := run.path / "importance.csv").exists():
+        return {}
+    rows = read_table(path, {"setting": (), "importance": ()}, ("setting", "importance"))
+    return {row["setting"]: number(row["importance"]) or 0.0 for row in rows}
+
+
+def _trial(path: Path) -> StoredTrial:
+    place = int(path.parent.name), path.parent
+    try:
+        record = read_versioned(path, FORMAT_VERSION)
+        scores = {
+            name: found for name, value in record["scores"].items() if (found := number(value)) is not None
+        }
+        return StoredTrial(*place, str(record["status"]), dict(record["settings"]), scores, record["error"])
+    except InputError as error:
+        return StoredTrial(*place, "unreadable", error=str(error))
+    except (LookupError, TypeError, ValueError, AttributeError):
+        return StoredTrial(*place, "unreadable", error=f"{path} is damaged. Restore the file.")
