@@ -159,6 +159,13 @@ def test_a_sweep_keeps_its_base_and_its_default_space(samples, monkeypatch, is_r
             continued(**change)
 
 
+def test_code_that_only_the_folder_names_is_not_inherited(samples):
+    run = RunFolder(samples / "runs/sweep")
+    run.update(origin={"preset": None, "keys": []})
+    run.config_file.write_text(run.config_file.read_text().replace("name: shallow", "name: evil:Net"))
+    assert resolve_spec(samples / "sweep.yaml", run=run).base.extractor.name != "evil:Net"
+
+
 def test_a_study_may_change_but_another_study_is_refused(samples):
     run, spec = RunFolder(samples / "study"), samples / "sweep.yaml"
 

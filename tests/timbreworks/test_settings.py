@@ -105,7 +105,7 @@ def test_a_bad_setting_is_named(word, message):
 @example("1.10")
 @example("null")
 @example("???")
-@example("${oc.env:PATH}")
+@example("${oc.env:HOME}")
 @example("\\${a} ${")
 def test_text_stays_text_through_a_saved_config(tmp_path_factory, text):
     config = TRANSFER.resolve(overrides={"extractor.hub": text})

@@ -24,6 +24,7 @@ SECRET_NAME = r"\w*(?:API_?KEY|ACCESS_KEY|SECRET|TOKEN|PASSWORD|PASSWD)(?:_KEY)?
 _VARIABLE = re.compile(r"(?<!\\)\$\{\s*oc\.env:\s*(\w+)\s*(,[^{}]*)?\}")
 _RESOLVER = re.compile(r"\$\{[^{]*[:{]")  # also a name that is itself interpolated
 _FLAG_OR_NUMBER = re.compile(r"true|false|yes|no|on|off|[-+]?[\d.]{1,12}(e[-+]?\d+)?", re.IGNORECASE)
+_PATH_OR_OTHER = ("data", "objective")  # text settings that may also be a URL or a module
 _ENVIRONMENT_RULE = (
     "Settings are recorded, so a variable is read only for a number, a choice or an existing path."
 )
@@ -98,7 +99,8 @@ def _variable(found: re.Match[str], field: Field, is_text: bool) -> str:
     if (value := os.environ.get(found[1])) is None:  # then the default, which the file itself shows
         return str(OmegaConf.create({"value": found[0]}).value) if found[2] else found[0]
     is_plain = (_FLAG_OR_NUMBER.fullmatch(value) and not is_text) or value in typing.get_args(field.kind)
-    is_safe = (is_plain or os.path.lexists(value)) and not re.search(SECRET_NAME, found[1], re.IGNORECASE)
+    is_path = (field.is_path or not is_text or field.key in _PATH_OR_OTHER) and os.path.lexists(value)
+    is_safe = (is_plain or is_path) and not re.search(SECRET_NAME, found[1], re.IGNORECASE)
     return value if is_safe and "${" not in value else found[0]
 
 

@@ -6,6 +6,7 @@ preset can change between versions without stranding the runs that were made wit
 
 import copy
 import functools
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,12 +49,17 @@ def origin_of(config: Any) -> Origin:
 
 
 def inherited(stored: Any, given: Collection[str]) -> dict[str, Any]:
-    """The settings of a stored config that stand, where `given` are the keys that are the user's."""
+    """The settings of a stored config that stand, where `given` are the keys that are the user's.
+
+    One that names code, as `package:name`, never does: only the user may ask for an import.
+    """
     fields = fields_of(stored)
     return {
         key: value
         for key, value in flatten(stored).items()
-        if key not in given and (fields[key].role != "placement" or fields[key].before is not NEVER_ABSENT)
+        if key not in given
+        and not re.search(r"\w:\w", repr(value))
+        and (fields[key].role != "placement" or fields[key].before is not NEVER_ABSENT)
     }
 
 
