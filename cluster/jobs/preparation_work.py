@@ -6,7 +6,7 @@ from cluster.jobs.following import true_statuses
 from cluster.jobs.profiles import KubernetesProfile, Profile
 from cluster.jobs.record import PARALLEL_PREPARE, job_of, preparation_folder
 from cluster.jobs.workload import CPUS_FOR_A_GPU, JobSize, Workload, full_location, setting_words
-from datamodules.preparation import PrepareConfig, check_source
+from datamodules.preparation import PrepareConfig, check_preparation
 from datamodules.storage.dataset import is_dataset
 from timbreworks.errors import InputError
 from timbreworks.runs.folder import RunFolder
@@ -52,7 +52,7 @@ class PreparationWorkload(Workload):
         self.run.check_settings(self.kind, self.config)
 
     def check_inputs(self) -> None:
-        check_source(self.data)
+        check_preparation(self.data, self._output, self._layout)
 
     def is_finished(self) -> bool:
         """Any other dataset there is for the job to judge, since that takes a walk through the corpus."""

@@ -149,6 +149,7 @@ def test_preparation_on_kubernetes_takes_no_gpu(cli, nodes, kind):
         (["absent", "-o", "set"], "does not exist"),
         (["corpus"], "-o DATASET"),
         (["corpus", "-o", "corpus/set"], "inside the corpus"),
+        (["corpus", "-o", "set", "--layout", "flatt"], "flat"),
         (["corpus", "-o", "set", "--address", "auto"], "--address"),
         (["corpus", "-o", "s3://me:hunter2@bucket/set"], "password"),
     ],
