@@ -28,8 +28,6 @@ gpu-rehearsal: $(VENV)/.installed-dev
 
 gpu-check: $(VENV)/.installed-dev
 	$(BIN)/timbreworks doctor
-	$(BIN)/python -m benchmarks.gpu --check
-	$(BIN)/pytest -m gpu
 	$(BIN)/python -m benchmarks.gpu
 
 install: $(VENV)/.installed-dev

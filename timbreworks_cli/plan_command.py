@@ -14,8 +14,14 @@ from timbreworks_cli.train_commands import resolved_settings
 def plan(
     given: Annotated[list[str] | None, words("{classifier|timbre|translator}")] = None,
     device: Annotated[
-        str, typer.Option(metavar="NAME", help="v100, v100-32gb, or cpu for this machine.")
-    ] = "v100",
+        str | None,
+        typer.Option(
+            metavar="NAME", help="v100, v100-32gb, or cpu. By default the measured GPU, or else v100."
+        ),
+    ] = None,
+    gpu_report: Annotated[
+        Path | None, typer.Option("--report", metavar="FILE", help="A report from `make gpu-check`.")
+    ] = None,
     profile: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Take the nodes and GPUs from a launch profile.")
     ] = None,
@@ -36,6 +42,7 @@ def plan(
         from cluster.jobs.profiles import size_in
         from cluster.jobs.training_work import fit_to
         from cluster.planning import estimates
+        from cluster.planning.devices import device_to_plan_for
 
         expect(given or [], "the kind of model: classifier, timbre or translator", 1)
         kind, *rest = given or []
@@ -47,7 +54,8 @@ def plan(
             return outcome.show_config(resolved)
         if classes == 1 and kind != "timbre":
             raise InputError(f"A {kind} needs at least two classes. Raise --classes.")
-        report = estimates.plan(kind, resolved, device, classes, network_gbit)
+        planned_for = device_to_plan_for(device, gpu_report, resolved.trainer.devices)
+        report = estimates.plan(kind, resolved, planned_for, classes, network_gbit)
         paper = ["Mor and others trained for six days on eight V100s."] * (
             (kind, preset) == ("translator", "paper")
         )
@@ -64,12 +72,13 @@ def _lines(report: dict[str, Any]) -> list[str]:
         if hours > 1
         else f"{hours * 60:.1f} minutes"
     )
+    basis = f" from the measurements in {report['report']}" if report["report"] else ", not measurements"
     advice = "No batch fits. Make the model or its clips smaller, or take a larger device."
     if suggestion:
         settings = " ".join(f"{key}={value}" for key, value in suggestion.items())
         advice = f"{settings}. Without accumulation, up to {report['largest_batch_size']} clips fit."
     return [
-        f"Estimates, not measurements, for {report['ranks']} x {report['device']} in {report['precision']}:",
+        f"Estimates{basis}, for {report['ranks']} x {report['device']} in {report['precision']}:",
         f"Memory   {report['memory_gb']:.1f} of {report['device_memory_gb']:.1f} GB a device, for "
         f"{report['rows_per_device']} clips at a time: it {'fits' if report['fits'] else 'does not fit'}",
         f"         {parts}",

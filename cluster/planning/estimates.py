@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cluster.planning.counting import Operation, Pass, count_pass
-from cluster.planning.devices import Device, device_named
+from cluster.planning.devices import Device
 from datamodules.loading.loader import Batch
 from datamodules.preparation import PrepareConfig, dataset_from
 from lightning_modules.base import TrainingModule
@@ -27,14 +27,11 @@ _VALIDATION_BYTES = 0.08e9  # its compiled kernels and its audio
 _OPTIMISER_PASSES = 16  # over the gradients' bytes, in clipping and in one update
 
 
-def plan(
-    kind: str, config: Any, device_name: str, classes: int | None, network_gbit: float
-) -> dict[str, Any]:
+def plan(kind: str, config: Any, device: Device, classes: int | None, network_gbit: float) -> dict[str, Any]:
     trainer, batch = config.trainer, config.data.batch_size
     module, example = _stand_in(kind, config, classes)
     weights = sum(tensor.nbytes for tensor in module.state_dict().values())
     trained = sum(parameter.nbytes for parameter in module.parameters() if parameter.requires_grad)
-    device = device_named(device_name, trainer.devices)
     half = trainer.precision == "fp16" or (trainer.precision == "auto" and device.name != "cpu")
 
     @functools.cache
@@ -54,7 +51,8 @@ def plan(
             "weights": weights,
             "optimiser": 2 * trained,
             "gradients": (1 + copies) * counted.gradient_bytes,
-            "activations": _ALLOCATOR_SLACK * counted.peak_bytes - counted.gradient_bytes,
+            "activations": (_ALLOCATOR_SLACK * counted.peak_bytes - counted.gradient_bytes)
+            * device.activation_factors.get(kind, 1),
         }
 
     rows = math.ceil(batch / trainer.ranks / trainer.accumulate)
@@ -63,9 +61,11 @@ def plan(
     traffic, talk = _all_reduce(counted.gradient_bytes, trainer, device, network_gbit)
     room = _USABLE_SHARE * device.memory_bytes
     most = _most_rows(lambda count: sum(memory(count, 2, True).values()), room, rows)
+    compute *= device.time_factors.get(kind, 1)
     return {
         "device": device.name,
         "is_estimate": True,
+        "report": device.report,
         "ranks": trainer.ranks,
         "precision": "fp16" if half else "fp32",
         "rows_per_device": rows,

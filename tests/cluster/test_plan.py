@@ -1,11 +1,16 @@
+import json
+
 import pytest
 import torch
 from torch.profiler import profile
 from torch.utils.flop_counter import FlopCounterMode
 
+from benchmarks import gpu
 from cluster.planning.counting import count_pass
+from cluster.planning.devices import default_report
 from datamodules.storage.dataset import Dataset
 from lightning_modules.tasks import task_named
+from timbreworks.audio.synthetic import INSTRUMENTS
 
 
 def real_peak_bytes(work):
@@ -53,6 +58,27 @@ def test_gradients_cross_the_network_only_between_nodes(cli, tmp_path):
     assert between["traffic_seconds"] == pytest.approx(8e-3 * between["traffic_mb_per_step"])
     assert between["step_seconds"] > within["step_seconds"]
     assert cli(*words).out.startswith("Estimates")
+
+
+@pytest.mark.gpu
+def test_a_plan_takes_its_figures_from_the_gpu_check(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("TIMBREWORKS_CACHE", str(tmp_path))
+    monkeypatch.setattr(gpu, "_KINDS", ["classifier"])
+    gpu.main(["--tiny", "--output", str(default_report()), "--skip", "nccl", "transfer", "ray", "tests"])
+    report = json.loads(default_report().read_text())
+    measured = report["training"]["classifier"]
+    assert report["failures"] == {} and report["generation"]["cuda_samples_per_second"] > 0
+    words = ("plan", "classifier", "--preset", "tiny", "--classes", len(INSTRUMENTS), "--json")
+    planned, assumed = cli(*words).json, cli(*words, "--device", "v100").json
+    assert (planned["device"], assumed["report"]) == (torch.cuda.get_device_name(), None)
+    assert planned["step_seconds"] == pytest.approx(measured["step_seconds"], rel=0.01)
+    assert planned["memory_gb"] == pytest.approx(measured["memory_gb"], rel=0.01)
+
+
+@pytest.mark.parametrize("text", ["", "[]", '{"format_version": 1}', '{"format_version": 1, "device": {}}'])
+def test_a_damaged_report_is_named(cli, tmp_path, text):
+    (tmp_path / "report.json").write_text(text)
+    assert cli("plan", "classifier", "--report", tmp_path / "report.json").is_refusal("report.json")
 
 
 @pytest.mark.parametrize(
