@@ -18,8 +18,8 @@ from timbreworks.files import check_writable_folder
 from timbreworks.hardware import V100_REMEDY, kernel_fault
 
 Verdict = Literal["ok", "absent", "warning", "fault"]
-_LEAST_SHARED_GB, _LEAST_DISK_GB = 1, 5
-_ANSWER_SECONDS = 15
+_MIN_SHARED_GB, _MIN_DISK_GB = 1, 5
+_TIMEOUT_SECONDS = 15
 
 
 @dataclass(frozen=True)
@@ -48,14 +48,14 @@ def driver() -> Finding:
     if not shutil.which("nvidia-smi"):
         return Finding("absent", "There is no nvidia-smi.", "To use a GPU, install NVIDIA's driver.")
     try:
-        said = output_of("nvidia-smi", seconds=_ANSWER_SECONDS)
+        output = output_of("nvidia-smi", seconds=_TIMEOUT_SECONDS)
     except TimbreworksError as error:
         return Finding("fault", str(error), "Restart the machine, or install NVIDIA's driver again.")
-    offered, needed = re.search(r"CUDA Version: (\d+)\.\d+", said), torch.version.cuda
+    offered, needed = re.search(r"CUDA Version: (\d+)\.\d+", output), torch.version.cuda
     if offered and needed and int(offered[1]) < int(needed.partition(".")[0]):
         detail = f"The driver has {offered[0]}, and torch needs {needed}."
         return Finding("fault", detail, f"Upgrade the driver, or install an older build: {V100_REMEDY}")
-    return Finding("ok", ", ".join(re.findall(r"(?:Driver|CUDA) Version: [\d.]+", said)) or "It answers.")
+    return Finding("ok", ", ".join(re.findall(r"(?:Driver|CUDA) Version: [\d.]+", output)) or "It answers.")
 
 
 def torch_build() -> Finding:
@@ -91,7 +91,7 @@ def decoders() -> Finding:
 
 def shared_memory(folder: Path) -> Finding:
     free = shutil.disk_usage(folder).free / 1e9 if folder.is_dir() else 0
-    if free < _LEAST_SHARED_GB:
+    if free < _MIN_SHARED_GB:
         remedy = "NCCL and Ray need more. Give a container --shm-size=8g, or mount a larger tmpfs there."
         return Finding("warning", f"{folder} has {free:.2f} GB free.", remedy)
     return Finding("ok", f"{folder} has {free:.0f} GB free.")
@@ -105,7 +105,7 @@ def disk(folder: Path) -> Finding:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     free = shutil.disk_usage(existing).free / 1e9
     detail = f"{folder.absolute()} has {free:.1f} GB free."
-    if free < _LEAST_DISK_GB:
+    if free < _MIN_DISK_GB:
         return Finding("warning", detail, "Free some, or keep runs elsewhere.")
     return Finding("ok", detail)
 
@@ -113,7 +113,7 @@ def disk(folder: Path) -> Finding:
 def slurm() -> Finding:
     if missing := [name for name in ("sbatch", "squeue", "scontrol", "scancel") if not shutil.which(name)]:
         return Finding("absent", f"There is no {missing[0]}.", "To use Slurm, launch from a login node.")
-    return _asked(
+    return _query(
         ("sinfo", "--noheader", "--format=%P"), "Partitions", "Check SLURM_CONF, and that slurmctld is up."
     )
 
@@ -123,10 +123,10 @@ def kubectl() -> Finding:
         return Finding("absent", "There is no kubectl.", "To use Kubernetes, install it.")
     # With no context, kubectl would try a local port that may be anybody's.
     remedy = "Set KUBECONFIG, or choose a context with `kubectl config use-context`."
-    if (context := _asked(("kubectl", "config", "current-context"), "Context", remedy)).verdict != "ok":
+    if (context := _query(("kubectl", "config", "current-context"), "Context", remedy)).verdict != "ok":
         return context
     question = ("kubectl", "auth", "can-i", "create", "jobs.batch")
-    return _asked(question, f"{context.detail} May create jobs", "Check your access to that cluster.")
+    return _query(question, f"{context.detail} May create jobs", "Check your access to that cluster.")
 
 
 def all_reduce() -> Finding:
@@ -140,9 +140,9 @@ def all_reduce() -> Finding:
     return Finding("ok", f"The sum is right on {what}.")
 
 
-def _asked(words: tuple[str, ...], what: str, remedy: str) -> Finding:
+def _query(words: tuple[str, ...], what: str, remedy: str) -> Finding:
     """A warning at worst, since the machine itself can still train."""
     try:
-        return Finding("ok", f"{what}: {', '.join(output_of(*words, seconds=_ANSWER_SECONDS).split())}.")
+        return Finding("ok", f"{what}: {', '.join(output_of(*words, seconds=_TIMEOUT_SECONDS).split())}.")
     except TimbreworksError as error:
         return Finding("warning", str(error), remedy)

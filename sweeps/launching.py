@@ -4,7 +4,7 @@ import math
 from copy import deepcopy
 
 from cluster.jobs.profiles import Profile
-from cluster.jobs.workload import CPUS_FOR_A_GPU, JobSize, Workload, full_location, setting_words
+from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_words
 from datamodules.preparation import check_source
 from datamodules.storage.dataset import is_dataset
 from sweeps.resolve import resolve_spec
@@ -28,7 +28,7 @@ class SweepWorkload(Workload):
         self._task = task_class(study.config.task)(self._checkable)
         request = self._task.resource_request()
         gpus = math.ceil((request.gpus or 0) * request.devices) if profile.gpus is None else profile.gpus
-        cpus = profile.cpus or max(math.ceil(request.cpus) * request.devices, gpus * CPUS_FOR_A_GPU)
+        cpus = profile.cpus or max(math.ceil(request.cpus) * request.devices, gpus * CPUS_PER_GPU)
         self.size = JobSize(profile.nodes or 1, gpus, cpus)
         # Spelt out, or the job would take the CPU beside GPUs that it cannot use.
         self._checkable.resources.gpus = request.allocate([(cpus, gpus)])[0].gpus or request.gpus

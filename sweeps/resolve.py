@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sweeps.search.objectives import located
-from sweeps.specs.config import MOST_TRIALS, SweepConfig
+from sweeps.specs.config import MAX_TRIALS, SweepConfig
 from sweeps.specs.space import RANGES, Space
 from sweeps.specs.space_text import Rules, parse_space
 from sweeps.tasks import task_class
@@ -133,9 +133,9 @@ def _rules(kind: type[SweepTask], config: SweepConfig, raw: Mapping[str, Any], f
 
 def _trial_count(config: SweepConfig, asked: int | None) -> int:
     space = Space(config.space or {}, flatten(config.base))
-    if space.combinations >= MOST_TRIALS:
+    if space.combinations >= MAX_TRIALS:
         raise InputError(
-            f"space: the grid has {space.combinations} points, and trials is at most {MOST_TRIALS}. Shorten "
+            f"space: the grid has {space.combinations} points, and trials is at most {MAX_TRIALS}. Shorten "
             "its lists, or use choice."
         )
     size = len(space.grid()) if space.is_grid else space.combinations

@@ -141,8 +141,8 @@ def status_of(job: Job, objects: list[Manifest]) -> JobStatus | None:
     if "Complete" in held or (stage == "Complete" and status.get("jobStatus") == "SUCCEEDED"):
         return JobStatus("finished")
     if "Failed" in held or stage in ("Complete", "Failed", "ValidationFailed"):
-        said = (held.get("Failed") or status).get("message") or status.get("reason") or ""
-        return JobStatus("failed", _pod_error(pods) or _error_in(said) or None)
+        message = (held.get("Failed") or status).get("message") or status.get("reason") or ""
+        return JobStatus("failed", _pod_error(pods) or _error_in(message) or None)
     if "FailureTarget" in held or "SuccessCriteriaMet" in held:
         return ENDING
     live = [pod for pod in pods if _phase(pod) in ("Pending", "Running")]

@@ -5,7 +5,7 @@ from pathlib import Path
 from cluster.jobs.following import true_statuses
 from cluster.jobs.profiles import KubernetesProfile, Profile
 from cluster.jobs.record import PARALLEL_PREPARE, job_of, preparation_folder
-from cluster.jobs.workload import CPUS_FOR_A_GPU, JobSize, Workload, full_location, setting_words
+from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_words
 from datamodules.preparation import PrepareConfig, check_preparation
 from datamodules.storage.dataset import is_dataset
 from timbreworks.errors import InputError
@@ -27,7 +27,7 @@ class PreparationWorkload(Workload):
             volume = profile.mount_path or ("/data" if "://" in source else Path(self.data).parent)
             self.run = RunFolder(Path(volume, self.run.path.name))
         # It takes no GPU, so that the profile for training serves as it is.
-        cpus = profile.cpus or config.workers or (profile.gpus or 0) * CPUS_FOR_A_GPU or 1
+        cpus = profile.cpus or config.workers or (profile.gpus or 0) * CPUS_PER_GPU or 1
         self.size = JobSize(profile.nodes or 1, 0, cpus)
 
     @property

@@ -25,6 +25,6 @@ def output_of(*words: str, given: str = "", seconds: float = _TIMEOUT_SECONDS) -
     except subprocess.TimeoutExpired:
         raise TimbreworksError(f"{words[0]} gave no answer in {seconds:g} s. Try again.") from None
     if ended.returncode:
-        said = ended.stderr.strip().splitlines()[-3:] or [f"exit code {ended.returncode}"]
-        raise TimbreworksError(f"{words[0]} failed: {' '.join(said)}")
+        message = ended.stderr.strip().splitlines()[-3:] or [f"exit code {ended.returncode}"]
+        raise TimbreworksError(f"{words[0]} failed: {' '.join(message)}")
     return ended.stdout

@@ -25,9 +25,9 @@ from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import JOB_VARIABLE, scrubbed
 from timbreworks.signals import StopRequest, signals_held
 
-_WARNINGS = (signal.SIGUSR1, signal.SIGUSR2)
+_PREEMPTION_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2)
 _POLL_SECONDS = 0.2
-_SECONDS_FOR_THE_CAUSE = 20
+_ROOT_CAUSE_SECONDS = 20
 _AGAIN = "The same launch continues it."
 _PORTS = range(20000, 30000)  # below those that Linux hands out by itself
 
@@ -114,7 +114,7 @@ class Node:
             self._requeue(ending)
         # Any exit but 0 makes Slurm end the other nodes, which may still have to save or to say what failed.
         if ending.is_secondary:
-            self._wait_for_a_signal(_SECONDS_FOR_THE_CAUSE)
+            self._wait_for_a_signal(_ROOT_CAUSE_SECONDS)
         return 0 if ending.was_stopped and allocation.node else ending.exit_code
 
     def _work(self) -> None:
@@ -136,7 +136,7 @@ class Node:
     def _command(self, words: list[str], environment: Mapping[str, str]) -> None:
         """Slurm warns every process of the job, which would end any that does not listen."""
         line = [sys.executable, "-P", "-m", "timbreworks_cli", *words, "--json"]
-        with signals_held(_WARNINGS):
+        with signals_held(_PREEMPTION_SIGNALS):
             command = subprocess.Popen(line, env=environment, stdout=subprocess.PIPE, text=True)
         has_asked = False
         while True:

@@ -42,8 +42,8 @@ def submit(job: Job, size: JobSize, profile: SlurmProfile) -> str:
         try:
             return executor._submit_command(_command(job, size, profile)).job_id
         except FailedJobError as error:
-            said = " ".join(str(error).replace("sbatch: error: ", "").strip().splitlines())
-            raise InputError(f"sbatch refused the job: {said}. Check the profile.") from None
+            message = " ".join(str(error).replace("sbatch: error: ", "").strip().splitlines())
+            raise InputError(f"sbatch refused the job: {message}. Check the profile.") from None
 
 
 @contextmanager

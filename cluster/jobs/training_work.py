@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cluster.jobs.profiles import Profile
-from cluster.jobs.workload import CPUS_FOR_A_GPU, JobSize, Workload, full_location, setting_words
+from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_words
 from cluster.training.job import check_sources, is_finished
 from datamodules.corpora import read_corpus
 from datamodules.corpora.entries import Entry
@@ -19,7 +19,7 @@ from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import flatten
 
-_MOST_FILES_LISTED = 5000
+_MAX_FILES_LISTED = 5000
 
 
 class TrainingWorkload(Workload):
@@ -87,10 +87,10 @@ class TrainingWorkload(Workload):
 def _small_listing(corpus: str) -> list[Entry]:
     """Its clips, undecoded, where a login node can list them in a moment. Otherwise none."""
     files = (
-        list(itertools.islice(Path(corpus).rglob("*"), _MOST_FILES_LISTED + 1)) if "://" not in corpus else []
+        list(itertools.islice(Path(corpus).rglob("*"), _MAX_FILES_LISTED + 1)) if "://" not in corpus else []
     )
     has_archives = any(re.search(r"\.(tar|t[gbxl]z|tzst)", file.name, re.IGNORECASE) for file in files)
-    if not 0 < len(files) <= _MOST_FILES_LISTED or has_archives:  # an archive must be read to be listed
+    if not 0 < len(files) <= _MAX_FILES_LISTED or has_archives:  # an archive must be read to be listed
         return []
     return list(read_corpus(Path(corpus)).entries)
 
@@ -108,4 +108,4 @@ def fit_to(profile: Profile, trainer: TrainerConfig) -> JobSize:
         setattr(trainer, key, count or getattr(trainer, key))
     # With `auto`, a job would take the CPU beside GPUs that it cannot use, or GPUs that are not its own.
     trainer.accelerator = "cuda" if gpus else "cpu"
-    return JobSize(trainer.nodes, gpus, profile.cpus or trainer.devices * (CPUS_FOR_A_GPU if gpus else 1))
+    return JobSize(trainer.nodes, gpus, profile.cpus or trainer.devices * (CPUS_PER_GPU if gpus else 1))

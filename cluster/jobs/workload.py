@@ -15,7 +15,7 @@ from timbreworks.settings import flatten
 from timbreworks.settings.fields import fields_of
 from timbreworks.settings.origin import ORIGIN_KEY, Origin, keys_that_differ, origin_of, released_defaults
 
-CPUS_FOR_A_GPU = 4  # for the threads that load its batches
+CPUS_PER_GPU = 4  # for the threads that load its batches
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import psutil
 
 EXPECTED_NODES = "TIMBREWORKS_RAY_NODES"  # how many a launched job has, for its driver to wait for
 _REAL_HOME = "TIMBREWORKS_REAL_HOME"
-_LONGEST_TEMP_DIR = 24  # Ray's socket paths must fit in 107 bytes
+_MAX_TEMP_DIR = 24  # Ray's socket paths must fit in 107 bytes
 OBJECT_STORE_BYTES = 100_000_000  # trials pass files, not objects
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -31,7 +31,7 @@ _PRIVATE = {
 @contextmanager
 def short_scratch() -> Iterator[str]:
     base = tempfile.gettempdir()
-    scratch = tempfile.mkdtemp(prefix="tw-", dir=base if len(base.encode()) <= _LONGEST_TEMP_DIR else "/tmp")
+    scratch = tempfile.mkdtemp(prefix="tw-", dir=base if len(base.encode()) <= _MAX_TEMP_DIR else "/tmp")
     try:
         yield scratch
     finally:

@@ -13,7 +13,7 @@ from timbreworks.plots import draw_spectrogram, figure_file, printable
 from timbreworks.progress import cell
 from timbreworks.runs.trials import PRESET_TRIAL, Trial, TrialStore
 
-_MOST_CELLS, _MOST_COLUMNS = 48, 6
+_MAX_CELLS, _MAX_COLUMNS = 48, 6
 
 
 def draw_front(
@@ -53,7 +53,7 @@ def draw_grid(
 ) -> None:
     """The inputs above, then a column for each value of the last setting that always applies."""
     always = [len(rule.values) for rule in space.rules if not rule.when and len(rule.values) > 1]
-    columns, trials = min(always[-1] if always else 2, _MOST_COLUMNS), trials[:_MOST_CELLS]
+    columns, trials = min(always[-1] if always else 2, _MAX_COLUMNS), trials[:_MAX_CELLS]
     varied = {rule.key for rule in space.rules if len(rule.values) > 1}
     rows = 1 + -(-len(trials) // columns)
     with figure_file(path, 4.4 * columns, 2.7 * rows) as figure:

@@ -14,13 +14,13 @@ from timbreworks.runs.trials import PRESET_TRIAL, Trial
 
 _RANDOM_TRIALS = 8  # before TPE's model of the scores takes over
 _TOP_SHARE = 0.25
-_FEWEST_FOR_IMPORTANCE = 4
+_MIN_FOR_IMPORTANCE = 4
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
 class Search:
-    """It knows only what `learn` tells it, so a continued sweep rebuilds it from the records."""
+    """It knows only the trials given to `tell`, so a continued sweep rebuilds it from the records."""
 
     def __init__(self, space: Space, method: str, seed: int, started: Iterable[Settings] = ()) -> None:
         self._space, self._method, self._seed = space, method, seed
@@ -30,7 +30,7 @@ class Search:
         grid = space.grid() if space.is_grid else []
         self._untried = iter([point for point in grid if repr(sorted(point.items())) not in taken])
 
-    def propose(self, number: int) -> Settings:
+    def ask(self, number: int) -> Settings:
         if number == PRESET_TRIAL:
             return self._space.start
         if self._space.is_grid:
@@ -42,11 +42,11 @@ class Search:
             if self._method == "optuna"
             else optuna.samplers.RandomSampler(seed)
         )
-        asked, places = self._study.ask(), self._space.grid_places(number - PRESET_TRIAL - 1)
+        asked, indices = self._study.ask(), self._space.grid_indices(number - PRESET_TRIAL - 1)
         self._pending[number] = asked.number  # while it is open, other trials keep away from it
-        return self._space.draw(lambda rule: _drawn(asked, rule, places))
+        return self._space.draw(lambda rule: _drawn(asked, rule, indices))
 
-    def learn(self, trial: Trial) -> None:
+    def tell(self, trial: Trial) -> None:
         if trial.trial in self._pending:
             self._study.tell(self._pending.pop(trial.trial), state=TrialState.FAIL)  # which TPE passes over
         # TPE ranks a pruned trial by how far it came, and one with no score at all last.
@@ -65,7 +65,7 @@ def importance(space: Space, trials: Iterable[Trial]) -> dict[str, float]:
     ended = [trial for trial in trials if trial.has_ended]
     ranks = {rank_key: rank for rank, rank_key in enumerate(sorted({trial.rank_key for trial in ended}))}
     known = [found for t in ended if (found := _as_optuna_trial(space, t, value=ranks[t.rank_key]))]
-    if len(known) < _FEWEST_FOR_IMPORTANCE or len(ranks) < 2:
+    if len(known) < _MIN_FOR_IMPORTANCE or len(ranks) < 2:
         return {}
     study, shares = optuna.create_study(direction="maximize"), dict.fromkeys(space.keys, 0.0)
     study.add_trials(known)
@@ -79,10 +79,10 @@ def importance(space: Space, trials: Iterable[Trial]) -> dict[str, float]:
     return {key: round(float(shares[key] / total), 3) for key in ordered} if total > 0 else {}
 
 
-def _drawn(asked: optuna.Trial, rule: Rule, places: dict[str, int]) -> Any:
+def _drawn(asked: optuna.Trial, rule: Rule, indices: dict[str, int]) -> Any:
     if rule.kind == "grid":
-        return rule.values[places[rule.name]]
-    if rule.kind == "choice":  # by its place, since Optuna cannot hold a value that is itself a list
+        return rule.values[indices[rule.name]]
+    if rule.kind == "choice":  # by its index, since Optuna cannot hold a value that is itself a list
         return rule.values[asked.suggest_categorical(rule.name, range(len(rule.values)))]
     suggest = asked.suggest_int if isinstance(rule.values[0], int) else asked.suggest_float
     return suggest(rule.name, *rule.extremes, log=rule.kind == "loguniform")
@@ -100,7 +100,7 @@ def _distribution(rule: Rule) -> BaseDistribution:
 def _as_optuna_trial(space: Space, trial: Trial, **ending: Any) -> FrozenTrial | None:
     """None for a starting preset that lies outside the space."""
     values = [(rule, trial.settings[rule.key]) for rule in space.rules_of(trial.settings)]
-    if not all(rule.holds(value) for rule, value in values):
+    if not all(rule.contains(value) for rule, value in values):
         return None
     return create_trial(
         params={

@@ -7,7 +7,7 @@ from timbreworks.errors import InputError
 from timbreworks.settings import setting
 from timbreworks.tracking.config import WandbConfig
 
-MOST_TRIALS = 10_000
+MAX_TRIALS = 10_000
 
 
 @dataclass
@@ -35,7 +35,7 @@ class SweepConfig:
     scheduler: Literal["asha", "none"] = "asha"
     asha: AshaConfig = field(default_factory=AshaConfig)
     objective: str | None = None
-    trials: int = setting(16, role="grows", at_least=1, at_most=MOST_TRIALS)
+    trials: int = setting(16, role="grows", at_least=1, at_most=MAX_TRIALS)
     seed: int = setting(0, at_least=0, below=2**31)
     max_minutes: float | None = setting(None, role="placement", above=0)
     concurrency: int | None = setting(None, role="placement", at_least=1, at_most=1024)

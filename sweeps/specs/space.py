@@ -17,7 +17,7 @@ class Rule:
     values: list[Any]
     when: dict[str, list[Any]]
 
-    def holds(self, value: Any) -> bool:
+    def contains(self, value: Any) -> bool:
         if self.kind in LISTS:
             return value in self.values
         return value is not None and self.extremes[0] <= value <= self.extremes[-1]
@@ -65,16 +65,16 @@ class Space:
         """Of the grid's values, before conditions make some of them alike."""
         return math.prod(len(rule.values) for rule in self._grid)
 
-    def grid_places(self, number: int) -> dict[str, int]:
-        """Trials go round the grid in turn. This is the place in each grid rule's list."""
-        places = {}
+    def grid_indices(self, number: int) -> dict[str, int]:
+        """Trials go round the grid in turn. This is the index in each grid rule's list."""
+        indices = {}
         for rule in reversed(self._grid):
-            number, places[rule.name] = divmod(number, len(rule.values))
-        return places
+            number, indices[rule.name] = divmod(number, len(rule.values))
+        return indices
 
     def grid(self) -> list[Settings]:
         """Each distinct point of a space that is all grid."""
-        points = (self._at(self.grid_places(number)) for number in range(self.combinations))
+        points = (self._at(self.grid_indices(number)) for number in range(self.combinations))
         return list({repr(point): point for point in points}.values())
 
     def probes(self, rule: Rule, value: Any) -> Iterator[Settings]:
@@ -88,8 +88,8 @@ class Space:
         for pick in others:
             yield self.draw(lambda other, pick=pick: wanted.get(other.key, pick(other)))  # type: ignore[misc]
 
-    def _at(self, places: Mapping[str, int]) -> Settings:
-        return self.draw(lambda rule: rule.values[places[rule.name]])
+    def _at(self, indices: Mapping[str, int]) -> Settings:
+        return self.draw(lambda rule: rule.values[indices[rule.name]])
 
     def _applies(self, rule: Rule, settings: Settings) -> bool:
         return all(settings.get(key, self._base[key]) in values for key, values in rule.when.items())

@@ -44,7 +44,7 @@ class TrialQueue:
         started = (trial.settings for trial in known.values())
         self._search = Search(Space(setup.rules, setup.base), setup.search, setup.seed, started)
         for trial in self.ended_before:
-            self._search.learn(trial)
+            self._search.tell(trial)
         self._best = best_of(self.ended_before)
         self._waiting = deque(trial for trial in known.values() if not trial.has_ended)
         self._unstarted = deque(number for number in range(1, setup.trials + 1) if number not in known)
@@ -82,7 +82,7 @@ class TrialQueue:
         if trial.status != "running":
             del self._running[number]
         if trial.has_ended:
-            self._search.learn(trial)
+            self._search.tell(trial)
             self._best = best_of([trial, self._best or trial])
         elif trial.status == "waiting":
             self._waiting.append(trial)
@@ -105,5 +105,5 @@ class TrialQueue:
                 return trial
         if self._unstarted and (not is_late or self._unstarted[0] == PRESET_TRIAL):
             number = self._unstarted.popleft()
-            return Trial(number, self._search.propose(number))
+            return Trial(number, self._search.ask(number))
         return None

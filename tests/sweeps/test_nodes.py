@@ -78,11 +78,10 @@ def where(result):
 
 
 @pytest.mark.gpu
-def test_trials_share_one_gpu_by_fractions(cli, pair, tmp_path, monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0])
+def test_trials_take_fractions_of_a_gpu(cli, pair, tmp_path):
     (tmp_path / "mine.py").write_text(ON_A_GPU)
     more = {"trials": 4, "objective": "mine.py:where", "resources": {"cpus": 0.5, "gpus": 0.5}}
-    spec = write_spec(tmp_path, *pair, scheduler="none", **more)
+    spec = write_spec(tmp_path, *pair, scheduler="none", concurrency=2, **more)
     outcome = cli("sweep", spec, "--run-dir", tmp_path / "run", "--json")
     assert (outcome.json["trials"], outcome.json["failed"]) == (4, 0), table(tmp_path / "run")
     assert "Device: cuda (0.5 GPU a process), in fp32. Trials at a time: 2." in outcome.err

@@ -27,9 +27,9 @@ BASE = {"x": 0.1, "idle": 1, "kind": "a", "rate": None}
 def searched(method, seed, count):
     search, trials = Search(Space(RULES, BASE), method, seed), []
     for number in range(1, count + 1):
-        settings = search.propose(number)
+        settings = search.ask(number)
         trials.append(scored(number, -abs(settings["x"] - 0.7), settings))
-        search.learn(trials[-1])
+        search.tell(trials[-1])
     return trials
 
 
@@ -60,8 +60,8 @@ def test_a_search_rebuilt_from_its_records_goes_on_as_if_unbroken(method):
     *before, last = searched(method, 2, 20)
     rebuilt = Search(Space(RULES, BASE), method, 2)
     for trial in before:
-        rebuilt.learn(trial)
-    assert rebuilt.propose(20) == last.settings
+        rebuilt.tell(trial)
+    assert rebuilt.ask(20) == last.settings
 
 
 def test_trials_that_a_kill_cut_short_come_first_with_their_settings(tmp_path):

@@ -10,7 +10,7 @@ from timbreworks.dashboard.catalogue import Catalogue, Entry
 from timbreworks.dashboard.links import Links, assets
 from timbreworks.dashboard.listening.results import TABLES, list_page, results_page, write_results
 from timbreworks.dashboard.listening.storage import ListeningTests
-from timbreworks.dashboard.pages import MOST_COMPARED, Pages
+from timbreworks.dashboard.pages import MAX_COMPARED, Pages
 from timbreworks.dashboard.spectrograms import spectrogram_png
 from timbreworks.errors import InputError
 from timbreworks.files import write_bytes, write_text
@@ -68,7 +68,7 @@ def export(catalogue: Catalogue, tests: ListeningTests, folder: Path) -> int:
     check_ours_or_empty(folder, _MARKER)
     _clear(folder)
     every = [one for entry in entries for one in (entry, *catalogue.inside(entry))]
-    catalogue, links = _at_this_moment(catalogue, every), _FileLinks()
+    catalogue, links = _snapshot(catalogue, every), _FileLinks()
     pages = Pages(catalogue, links)
     with Progress("Pages", len(every)) as progress:
         for entry in every:
@@ -84,7 +84,7 @@ def export(catalogue: Catalogue, tests: ListeningTests, folder: Path) -> int:
     return len(entries)
 
 
-def _at_this_moment(catalogue: Catalogue, entries: list[Entry]) -> Catalogue:
+def _snapshot(catalogue: Catalogue, entries: list[Entry]) -> Catalogue:
     """All pages then agree, and a scheduler is asked once."""
     known = {entry.run.path: status for entry, status, _ in catalogue.overview(entries)}
     return Catalogue(catalogue.root, lambda runs: [known.get(run.path, Status("new")) for run in runs])
@@ -107,7 +107,7 @@ def _latest_by_kind(catalogue: Catalogue, entries: list[Entry]) -> dict[str, lis
     ]
     for _, kind, entry in sorted(dated, key=lambda row: row[0], reverse=True):
         kinds[kind].append(entry)
-    return {kind: found[:MOST_COMPARED] for kind, found in kinds.items() if len(found) > 1}
+    return {kind: found[:MAX_COMPARED] for kind, found in kinds.items() if len(found) > 1}
 
 
 def _write_tests(tests: ListeningTests, links: _FileLinks, folder: Path) -> None:

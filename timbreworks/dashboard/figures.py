@@ -14,8 +14,8 @@ Figure = dict[str, Any]
 COLOURS = ("#3b82f6", "#f97316", "#10a37f", "#d946ef", "#ca9a04", "#ef4444", "#06b6d4", "#8b8b94")
 _FROM_WORST_TO_BEST = ("#b4a7d6", "#8f9fe0", "#5b9bd5", "#2aa89a", "#f97316")
 _GREY = "#8b8b94"
-_MOST_MARKED_POINTS = 60
-_MOST_LISTED_VALUES = 6
+_MAX_MARKED_POINTS = 60
+_MAX_LISTED_VALUES = 6
 _UNSET = -0.14  # beneath an axis
 
 
@@ -28,8 +28,8 @@ def curves_figure(curves: Sequence[tuple[str, Curve | None]], x_title: str) -> F
             "name": _text(name),
             "mode": "markers"
             if x_title == "trial"
-            else "lines" + "+markers" * (curve.count <= _MOST_MARKED_POINTS),
-            "line": {"color": colour, "width": 1 if curve.count > _MOST_MARKED_POINTS else 1.5},
+            else "lines" + "+markers" * (curve.count <= _MAX_MARKED_POINTS),
+            "line": {"color": colour, "width": 1 if curve.count > _MAX_MARKED_POINTS else 1.5},
             "hovertemplate": "%{y:.5~g}" + "<extra></extra>" * (len(curves) == 1),
         }
         for (name, curve), colour in zip(curves, COLOURS, strict=False)
@@ -115,7 +115,7 @@ def _axis(values: list[Any], is_log: bool) -> tuple[list[float], dict[float, str
     given = [value for value in values if value is not None]
     is_numeric = all(type(value) in (int, float) and math.isfinite(value) for value in given)
     labels = list(dict.fromkeys(map(figure, sorted(given, key=None if is_numeric else figure))))
-    if is_numeric and len(labels) > _MOST_LISTED_VALUES:
+    if is_numeric and len(labels) > _MAX_LISTED_VALUES:
         low, high = min(given), max(given)
         scale, unscale = (math.log, math.exp) if is_log and low > 0 else (float, float)
         start, span = scale(low), scale(high) - scale(low)

@@ -20,7 +20,7 @@ from timbreworks.runs.media import media_sample_sets, trial_sample_set
 from timbreworks.runs.stored import as_text, is_inside
 from timbreworks.runs.trials import front_axes, pareto_front, ranked, stored_importance, stored_trials
 
-MOST_COMPARED = len(COLOURS)
+MAX_COMPARED = len(COLOURS)
 _LOG_LINES = 200
 _UNDER_WAY = ("new", "queued", "running", "unknown")
 # What a file of the right syntax and the wrong shape can raise.
@@ -52,9 +52,9 @@ class Pages:
         return render("sweep" if "trials" in values else "run", self._links, **values)
 
     def compare(self, entries: list[Entry]) -> bytes:
-        if len(entries) > MOST_COMPARED:
+        if len(entries) > MAX_COMPARED:
             raise InputError(
-                f"At most {MOST_COMPARED} runs fit here. Tick fewer, or use timbreworks runs compare."
+                f"At most {MAX_COMPARED} runs fit here. Tick fewer, or use timbreworks runs compare."
             )
         runs = self._catalogue.contents(entries)
         return render(

@@ -10,7 +10,7 @@ from timbreworks.errors import InputError
 
 _RATE, _N_FFT = 22050, 1024
 _ROWS, _COLUMNS = 144, 640
-_LOWEST_HZ = 62.5  # players.css places its ticks from here to half the rate
+_MIN_HZ = 62.5  # players.css places its ticks from here to half the rate
 _RANGE_DB = 70
 
 
@@ -34,6 +34,6 @@ def _levels_db(samples: np.ndarray) -> np.ndarray:
     frames = np.lib.stride_tricks.sliding_window_view(np.pad(samples, _N_FFT // 2), _N_FFT)
     window = np.hanning(_N_FFT)
     columns = [np.abs(np.fft.rfft(frames[some] * window)).max(0) for some in starts.reshape(_COLUMNS, -1)]
-    first_bins = np.geomspace(_LOWEST_HZ * _N_FFT / _RATE, _N_FFT / 2, _ROWS, endpoint=False).round()
+    first_bins = np.geomspace(_MIN_HZ * _N_FFT / _RATE, _N_FFT / 2, _ROWS, endpoint=False).round()
     bands = np.maximum.reduceat(np.array(columns).T, first_bins.astype(int))
     return 20 * np.log10(bands / bands.max() + 1e-9)

@@ -48,8 +48,8 @@ class CompiledEncoder:
     def _run_layers(self, hidden: np.ndarray) -> None:
         """In place. Each thread takes a part of the samples, and all meet after each layer."""
         reach, width, largest = self._reach, self._width, float(tiles.largest_integer(self._width))
-        heard, following = (self._inputs(len(hidden) + 2 * reach) for _ in range(2))
-        kernels.as_inputs(hidden, 0, 0.0, heard[0][reach:-reach], heard[1][reach:-reach], largest)
+        rectified, following = (self._inputs(len(hidden) + 2 * reach) for _ in range(2))
+        kernels.as_inputs(hidden, 0, 0.0, rectified[0][reach:-reach], rectified[1][reach:-reach], largest)
         edges = np.linspace(0, len(hidden), torch.get_num_threads() + 1).astype(int).tolist()
         parts = [
             (
@@ -62,12 +62,12 @@ class CompiledEncoder:
         with ThreadPoolExecutor(len(parts)) as pool:
             for layer in self._layers:
                 tasks = [
-                    pool.submit(kernels.run_encoder_layer, *part, layer, heard, following, largest)
+                    pool.submit(kernels.run_encoder_layer, *part, layer, rectified, following, largest)
                     for part in parts
                 ]
                 for task in tasks:
                     task.result()
-                heard, following = following, heard
+                rectified, following = following, rectified
 
     def _inputs(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
         return tiles.zeros(rows, self._width, dtype="int16"), tiles.zeros(rows)

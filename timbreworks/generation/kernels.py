@@ -139,7 +139,7 @@ def run_frame(
 
     `logits` is (samples, streams, 256) to keep them all, or has one row to keep none.
     """
-    dilations, weights, scales, start, last_weights, last_scales, last_bias, heard, amplitudes = decoder
+    dilations, weights, scales, start, last_weights, last_scales, last_bias, values, amplitudes = decoder
     previous, queues, queue_scales = state
     sums, mixed, gated, rows, row_scales, chances = work
     streams, width, layers = len(sums), gated.shape[1], len(dilations)
@@ -175,7 +175,7 @@ def run_frame(
                 codes[sample, row], means[sample, row] = _draw(
                     out[row], temperature, uniforms[sample, row], chances, amplitudes
                 )
-            previous[row] = heard[codes[sample, row]]
+            previous[row] = values[codes[sample, row]]
 
 
 @_compiled
@@ -184,11 +184,11 @@ def run_encoder_layer(
     first: int,
     work: tuple[Array, Array, Array],
     layer: tuple[int, Array, Array, Array],
-    heard: tuple[Array, Array],
+    rectified: tuple[Array, Array],
     following: tuple[Array, Array],
     largest: float,
 ) -> None:
-    """Adds a layer to `hidden`, whose rectified rows stand in `heard` from `first` on. Fills `following`."""
+    """Adds a layer to `hidden`, whose rows after ReLU start at `first` in `rectified`. Fills `following`."""
     dilation, weights, scales, biases = layer
     for start in range(0, len(hidden), len(work[0])):
         sums, at = hidden[start : start + len(work[0])], first + start
@@ -198,7 +198,7 @@ def run_encoder_layer(
         for tap in range(3):
             source = at + (tap - 1) * dilation
             _add_product(
-                mixed, heard[0][source : source + count], heard[1][source:], weights[tap], scales[tap]
+                mixed, rectified[0][source : source + count], rectified[1][source:], weights[tap], scales[tap]
             )
         as_inputs(mixed, 0, 0.0, rows, row_scales, largest)
         _add_product(sums, rows, row_scales, weights[3], scales[3])

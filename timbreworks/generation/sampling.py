@@ -16,8 +16,8 @@ from timbreworks.progress import log
 from timbreworks.settings import setting
 
 # One stream does this many products in about two seconds. Below that, seams would buy nothing.
-_QUICK_PRODUCTS = 1e10
-_STREAMS_A_THREAD = 4
+_EXACT_PRODUCTS = 1e10
+_MAX_CPU_STREAMS = 4
 
 
 @dataclass
@@ -105,16 +105,16 @@ def generate_each(
 
 def _is_exact(decoder: Decoder, frames: int, config: SamplingConfig) -> bool:
     products = sum(weight.numel() for weight in decoder.layers.parameters()) * frames * decoder.frame_samples
-    return config.method == "exact" or (config.method == "auto" and products < _QUICK_PRODUCTS)
+    return config.method == "exact" or (config.method == "auto" and products < _EXACT_PRODUCTS)
 
 
 def _groups(decoder: Decoder, count: int, weights: str) -> list[tuple[Streams, np.ndarray]]:
     """Each thread's streams. A GPU is slower than a core at a few of them."""
-    if decoder.first.weight.is_cuda and count > _STREAMS_A_THREAD:
+    if decoder.first.weight.is_cuda and count > _MAX_CPU_STREAMS:
         return [(TensorStreams(decoder, count), np.arange(count))]
     if decoder.first.weight.is_cuda:
         log.info(
-            "Generating on the CPU, which is faster than a GPU at %d streams or fewer.", _STREAMS_A_THREAD
+            "Generating on the CPU, which is faster than a GPU at %d streams or fewer.", _MAX_CPU_STREAMS
         )
     from timbreworks.generation.compiled import CompiledDecoder, CompiledStreams  # numba is slow to load
 

@@ -15,9 +15,9 @@ from timbreworks.audio import mu_law
 from timbreworks.models.wavenet import Decoder
 from timbreworks.progress import log
 
-_MOST_CHUNK_SAMPLES = 32  # in one graph. Each holds its own activations, and a replay adds about 15 kernels
+_MAX_CHUNK_SAMPLES = 32  # in one graph. Each holds its own activations, and a replay adds about 15 kernels
 _CHECKED_CHUNKS = 2
-_LEAST_AGREEMENT = 0.75  # of the streams: rounding may change a draw, and then the rest of that stream
+_MIN_AGREEMENT = 0.75  # of the streams: rounding may change a draw, and then the rest of that stream
 
 
 class TensorStreams:
@@ -31,7 +31,7 @@ class TensorStreams:
     @torch.no_grad()
     def __init__(self, decoder: Decoder, count: int) -> None:
         self._decoder, self._width, layers = decoder, decoder.width, len(decoder.dilations)
-        self._chunk = max(n for n in range(1, _MOST_CHUNK_SAMPLES + 1) if decoder.frame_samples % n == 0)
+        self._chunk = max(n for n in range(1, _MAX_CHUNK_SAMPLES + 1) if decoder.frame_samples % n == 0)
         self._device, width, chunk = decoder.first.weight.device, decoder.width, self._chunk
         self._fuse_weights()
         self._index_queues()
@@ -186,7 +186,7 @@ class TensorStreams:
             with torch.cuda.device(self._device), torch.cuda.graph(graph, None, stream, "thread_local"):
                 run_eagerly()
             agrees = torch.isclose(outputs_of(graph.replay), expected, atol=1e-4).flatten(0, 1).all(0)
-            if agrees.float().mean() >= _LEAST_AGREEMENT:
+            if agrees.float().mean() >= _MIN_AGREEMENT:
                 return graph
             fault = "its replay differs from the eager result"
         except RuntimeError as error:

@@ -8,7 +8,7 @@ from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.trials import Trial, TrialStore
 from timbreworks.tracking.sources import Source, Table, Values, job_settings, sounds
 
-_MOST_PLAYERS = 100  # in the table, which holds a copy of each sound; a trial's own run always has its audio
+_MAX_PLAYERS = 100  # in the table, which holds a copy of each sound; a trial's own run always has its audio
 
 
 class SweepSource(Source):
@@ -35,7 +35,7 @@ class SweepSource(Source):
     def media(self) -> Values:
         ended = [trial for trial in self._records.read_all().values() if trial.has_ended]
         ranked = sorted(ended, key=lambda trial: trial.rank_key, reverse=True)
-        rows = [self._row(trial, place < _MOST_PLAYERS) for place, trial in enumerate(ranked)]
+        rows = [self._row(trial, place < _MAX_PLAYERS) for place, trial in enumerate(ranked)]
         best = {f"audio/{file.stem}": file for file in sorted(self.folder.glob("best*.wav"))}
         return super().media() | best | ({"trials": Table(rows)} if rows else {})
 

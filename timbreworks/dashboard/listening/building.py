@@ -28,9 +28,9 @@ from timbreworks.errors import InputError, unknown_name
 from timbreworks.files import check_writable_folder
 from timbreworks.runs.media import Output
 
-_MOST_OUTPUTS = 200
-_TARGET_LUFS, _HIGHEST_PEAK = -23.0, 0.89  # as in EBU R 128
-_LONGEST_SECONDS, _FADE_SECONDS = 15, 0.01
+_MAX_OUTPUTS = 200
+_TARGET_LUFS, _MAX_PEAK = -23.0, 0.89  # as in EBU R 128
+_MAX_SECONDS, _FADE_SECONDS = 15, 0.01
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def build_test(tests: ListeningTests, title: str, study: str, choices: Sequence[
     # falls until the peakiest clip fits.
     measured = [(loudness, np.abs(samples).max()) for _, samples, loudness in _prepared(files)]
     target = min(
-        _TARGET_LUFS, *(loudness + 20 * float(np.log10(_HIGHEST_PEAK / peak)) for loudness, peak in measured)
+        _TARGET_LUFS, *(loudness + 20 * float(np.log10(_MAX_PEAK / peak)) for loudness, peak in measured)
     )
     key, seed = secrets.token_urlsafe(16), secrets.token_hex(16)
     title = title.strip() or study.capitalize()
@@ -66,8 +66,8 @@ def build_test(tests: ListeningTests, title: str, study: str, choices: Sequence[
 def _check(study: str, choices: Sequence[Choice]) -> None:
     if study not in (RATINGS, LINE_UP):
         raise unknown_name("study", study, (RATINGS, LINE_UP))
-    if not 0 < len(choices) <= _MOST_OUTPUTS:
-        raise InputError(f"A test takes from 1 to {_MOST_OUTPUTS} outputs, and {len(choices)} are ticked.")
+    if not 0 < len(choices) <= _MAX_OUTPUTS:
+        raise InputError(f"A test takes from 1 to {_MAX_OUTPUTS} outputs, and {len(choices)} are ticked.")
     for choice in choices:
         if study == LINE_UP and not choice.output.sources:
             raise InputError(
@@ -95,9 +95,7 @@ def _grouped(choices: Sequence[Choice]) -> tuple[list[Group], list[dict[Stimulus
 def _prepared(groups: list[dict[Stimulus, Path]]) -> Iterator[tuple[Stimulus, np.ndarray, float]]:
     """Each clip and its loudness, at one rate, and as long as the shortest in its group."""
     for files in groups:
-        seconds = min(
-            _LONGEST_SECONDS, *(read_clip(path, min_seconds=0.1).seconds for path in files.values())
-        )
+        seconds = min(_MAX_SECONDS, *(read_clip(path, min_seconds=0.1).seconds for path in files.values()))
         frames, fade = int(seconds * RATE), np.linspace(0, 1, int(_FADE_SECONDS * RATE), dtype=np.float32)
         for stimulus, path in files.items():
             samples = at_rate_and_rms(read_clip(path), RATE, WORKING_RMS)[:frames]

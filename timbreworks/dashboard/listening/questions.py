@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from timbreworks.dashboard.listening.storage import RATINGS, SCALE, ListeningTest, Stimulus
 from timbreworks.errors import InputError
 
-_MOST_IN_A_LINE_UP = 6  # as in the paper
+_MAX_IN_A_LINE_UP = 6  # as in the paper
 Item = TypeVar("Item")
 
 
@@ -24,7 +24,7 @@ def questions_for(test: ListeningTest, listener: str) -> list[Question]:
         if test.study == RATINGS:  # an original is rated blind too, which shows the top of the scale
             questions += [Question([clip, *originals]) for clip in [*group.outputs, *originals]]
         else:
-            others = _shuffled(group.outputs, f"{seed} others {number}")[: _MOST_IN_A_LINE_UP - 1]
+            others = _shuffled(group.outputs, f"{seed} others {number}")[: _MAX_IN_A_LINE_UP - 1]
             questions.append(Question(_shuffled([*originals, *others], f"{seed} places {number}")))
     return _shuffled(questions, seed)
 

@@ -23,7 +23,7 @@ from timbreworks.dashboard.rendering import render
 from timbreworks.errors import InputError
 from timbreworks.runs.stored import is_inside
 
-_MOST_FORM_BYTES = 1 << 20
+_MAX_FORM_BYTES = 1 << 20
 # A file's own date and tag would tell one clip from another.
 _BLIND_HEADERS = {"ETag": '"clip"', "Last-Modified": "Thu, 01 Jan 1970 00:00:00 GMT"}
 
@@ -31,7 +31,7 @@ _BLIND_HEADERS = {"ETag": '"clip"', "Last-Modified": "Thu, 01 Jan 1970 00:00:00 
 async def _form(request: Request) -> MultiDict:
     body = b""
     async for piece in request.stream():
-        if len(body := body + piece) > _MOST_FORM_BYTES:
+        if len(body := body + piece) > _MAX_FORM_BYTES:
             raise InputError("The form is too large.")
     return MultiDict(parse_qsl(body.decode(errors="replace")))
 
