@@ -29,7 +29,7 @@ _OPTIMISER_PASSES = 16  # over the gradients' bytes, in clipping and in one upda
 
 def plan(kind: str, config: Any, device: Device, classes: int | None, network_gbit: float) -> dict[str, Any]:
     trainer, batch = config.trainer, config.data.batch_size
-    module, example = _stand_in(kind, config, classes)
+    module, example = _model_and_batch(kind, config, classes)
     weights = sum(tensor.nbytes for tensor in module.state_dict().values())
     trained = sum(parameter.nbytes for parameter in module.parameters() if parameter.requires_grad)
     half = trainer.precision == "fp16" or (trainer.precision == "auto" and device.name != "cpu")
@@ -58,9 +58,9 @@ def plan(kind: str, config: Any, device: Device, classes: int | None, network_gb
     rows = math.ceil(batch / trainer.ranks / trainer.accumulate)
     parts, counted = memory(rows, trainer.accumulate), pass_of(rows, False)
     compute = _compute_seconds(counted, device, trainer.accumulate)
-    traffic, talk = _all_reduce(counted.gradient_bytes, trainer, device, network_gbit)
-    room = _USABLE_SHARE * device.memory_bytes
-    most = _most_rows(lambda count: sum(memory(count, 2, True).values()), room, rows)
+    traffic, communication = _all_reduce(counted.gradient_bytes, trainer, device, network_gbit)
+    usable_bytes = _USABLE_SHARE * device.memory_bytes
+    max_rows = _max_rows(lambda count: sum(memory(count, 2, True).values()), usable_bytes, rows)
     compute *= device.time_factors.get(kind, 1)
     return {
         "device": device.name,
@@ -72,15 +72,15 @@ def plan(kind: str, config: Any, device: Device, classes: int | None, network_gb
         "memory_gb": sum(parts.values()) / 1e9,
         "memory_parts_gb": {name: size / 1e9 for name, size in parts.items()},
         "device_memory_gb": device.memory_bytes / 1e9,
-        "fits": sum(parts.values()) <= room,
+        "fits": sum(parts.values()) <= usable_bytes,
         "gflop_per_step": trainer.accumulate * sum(operation.flops for operation in counted.operations) / 1e9,
         "traffic_mb_per_step": traffic / 1e6,
-        "step_seconds": compute + talk,
-        "traffic_seconds": talk,
+        "step_seconds": compute + communication,
+        "traffic_seconds": communication,
         "steps": trainer.max_steps,
-        "total_hours": (compute + talk) * trainer.max_steps / 3600,
-        "largest_batch_size": most * trainer.ranks,
-        "suggestion": _suggestion(batch, trainer.ranks, most),
+        "total_hours": (compute + communication) * trainer.max_steps / 3600,
+        "largest_batch_size": max_rows * trainer.ranks,
+        "suggestion": _suggestion(batch, trainer.ranks, max_rows),
     }
 
 
@@ -96,25 +96,25 @@ def _all_reduce(size: int, trainer: Any, device: Device, network_gbit: float) ->
     return sent, sent / min(device.link_bytes_per_second, network)
 
 
-def _most_rows(bytes_for: Callable[[int], float], room: float, rows: int) -> int:
+def _max_rows(bytes_for: Callable[[int], float], usable_bytes: float, rows: int) -> int:
     """Activations grow in proportion to the rows, once those outweigh the gradients."""
     each = (bytes_for(2 * rows) - bytes_for(rows)) / rows
-    most = max(0, rows + math.floor((room - bytes_for(rows)) / max(each, 1)))
-    if most > 2 * rows and (needed := bytes_for(most)) > room:
-        most = math.floor(most * room / needed)
-    return most
+    max_rows = max(0, rows + math.floor((usable_bytes - bytes_for(rows)) / max(each, 1)))
+    if max_rows > 2 * rows and (needed := bytes_for(max_rows)) > usable_bytes:
+        max_rows = math.floor(max_rows * usable_bytes / needed)
+    return max_rows
 
 
-def _suggestion(batch: int, ranks: int, most_rows: int) -> dict[str, int] | None:
+def _suggestion(batch: int, ranks: int, max_rows: int) -> dict[str, int] | None:
     """The same global batch, so the same training, rounded up so that no rank waits for another."""
-    if not most_rows:
+    if not max_rows:
         return None
-    accumulate = math.ceil(batch / ranks / most_rows)
+    accumulate = math.ceil(batch / ranks / max_rows)
     pieces = ranks * accumulate
     return {"data.batch_size": pieces * math.ceil(batch / pieces), "trainer.accumulate": accumulate}
 
 
-def _stand_in(kind: str, config: Any, classes: int | None) -> tuple[TrainingModule, Batch]:
+def _model_and_batch(kind: str, config: Any, classes: int | None) -> tuple[TrainingModule, Batch]:
     """The model and a batch, from synthetic clips. Only their shapes matter."""
     config = deepcopy(config)
     count = classes or len(getattr(config.data, "domains", None) or ()) or USUAL_CLASSES.get(kind, 10)

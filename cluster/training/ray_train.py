@@ -41,7 +41,7 @@ def run_ray_ranks(
     run: RunFolder,
     dataset: str,
     config: Any,
-    share: Resources,
+    resources: Resources,
     scratch: Path,
     should_continue: Callable[[dict[str, Any]], bool],
 ) -> None:
@@ -50,15 +50,15 @@ def run_ray_ranks(
     Raises ChildProcessError where a rank's process or node has died, which is worth another try.
     """
     rows, answers = (Queue(actor_options={"num_cpus": 0, "scheduling_strategy": "DEFAULT"}) for _ in range(2))
-    folder, device_type = tempfile.mkdtemp(prefix="ranks-", dir=scratch), "cuda" if share.gpus else "cpu"
+    folder, device_type = tempfile.mkdtemp(prefix="ranks-", dir=scratch), "cuda" if resources.gpus else "cpu"
     arguments = RankArguments(str(run.path), dataset, device_type, config.timeout_seconds, folder, log.level)
     trainer = DataParallelTrainer(
-        lambda: _rank(arguments, share, rows, answers),
+        lambda: _rank(arguments, resources, rows, answers),
         backend_config=_FileRendezvousConfig(),
         scaling_config=ray.train.ScalingConfig(
             num_workers=config.devices,
-            use_gpu=bool(share.gpus),
-            resources_per_worker={"CPU": share.cpus, "GPU": share.gpus},
+            use_gpu=bool(resources.gpus),
+            resources_per_worker={"CPU": resources.cpus, "GPU": resources.gpus},
             placement_strategy="STRICT_PACK",
         ),
         run_config=ray.train.RunConfig(storage_path=folder, name="train"),
@@ -76,7 +76,7 @@ def run_ray_ranks(
         raise stopped_by(signal.SIGTERM, "at its sweep's request")
 
 
-def _rank(arguments: RankArguments, share: Resources, rows: Queue, answers: Queue) -> None:
+def _rank(arguments: RankArguments, resources: Resources, rows: Queue, answers: Queue) -> None:
     tune_garbage_collector()
     from cluster.training.layout import Layout
     from cluster.training.rank import join
@@ -84,7 +84,7 @@ def _rank(arguments: RankArguments, share: Resources, rows: Queue, answers: Queu
 
     rank, ranks = ray.train.get_context().get_world_rank(), ray.train.get_context().get_world_size()
     os.environ.update(Layout(arguments.device_type, ranks, 1, 0).environment(rank))
-    apply_resources(share)
+    apply_resources(resources)
     stop, asked = StopRequest(), time.monotonic()
 
     def should_continue(row: dict[str, Any]) -> bool:

@@ -14,7 +14,7 @@ from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search import Searcher
 
 from cluster.ray.driver import drive
-from cluster.ray.nodes import check_gpus, check_nodes, node_sizes
+from cluster.ray.nodes import check_files, check_gpus, node_sizes
 from cluster.ray.resources import ResourceRequest, Resources
 from sweeps.tuning.queue import PLACEMENT_FILE, DriverConfig, TrialQueue
 from timbreworks.files import write_json
@@ -34,7 +34,7 @@ def main(fields: dict[str, Any], has_joined: bool) -> None:
     request = ResourceRequest(**setup.request)
     resources, concurrency = request.allocate(node_sizes())
     if has_joined:
-        check_nodes(Path(setup.scratch), setup.inputs)
+        check_files(Path(setup.scratch), setup.inputs)
     if has_joined and resources.gpus:
         check_gpus()
     write_json(Path(setup.scratch, PLACEMENT_FILE), {"gpus": resources.gpus, "concurrency": concurrency})
