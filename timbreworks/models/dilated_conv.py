@@ -32,12 +32,16 @@ class DilatedConv(nn.Conv1d):
 
     def by_convolution(self, input: torch.Tensor, *twins: "DilatedConv") -> list[torch.Tensor]:
         input, padding = (F.pad(input, (0, 0, self._before, 0)), 0) if self._causal else (input, self._before)
-        image = input[:, None].permute(0, 3, 1, 2)
-        results = (
-            F.conv2d(image, conv.weight[:, :, None], conv.bias, 1, (0, padding), (1, self.dilation[0]))
-            for conv in (self, *twins)
-        )
-        return [result.permute(0, 2, 3, 1).squeeze(1) for result in results]
+        return [convolve(input, conv.weight, conv.bias, self.dilation[0], padding) for conv in (self, *twins)]
+
+
+def convolve(
+    input: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None, dilation: int, padding: int
+) -> torch.Tensor:
+    """`F.conv1d` on (batch, samples, channels)."""
+    image = input[:, None].permute(0, 3, 1, 2)
+    result = F.conv2d(image, weight[:, :, None], bias, 1, (0, padding), (1, dilation))
+    return result.permute(0, 2, 3, 1).squeeze(1)
 
 
 class _ShiftedProducts(torch.autograd.Function):

@@ -1,9 +1,10 @@
 """The networks of Mor and others (2018), section 3: one WaveNet encoder, and a decoder for each domain."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from timbreworks.audio import mu_law
 from timbreworks.hardware import check_memory
-from timbreworks.models.dilated_conv import DilatedConv
+from timbreworks.models.dilated_conv import DilatedConv, convolve
 from timbreworks.settings import setting
 
 _BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
@@ -96,9 +97,19 @@ class Encoder(nn.Module):
     def forward(self, values: torch.Tensor, recompute: int = 0) -> torch.Tensor:
         """Mu-law values (batch, samples), in whole frames, to (batch, frames, latents)."""
         hidden = self.embedded(values)
-        for number, layer in enumerate(self.layers):
+        layers = self._batched_layers(hidden) if _is_launch_bound(hidden) else self.layers
+        for number, layer in enumerate(layers):
             hidden = hidden + _run(layer, number < recompute, hidden)
         return self.pooled(hidden)
+
+    def _batched_layers(self, like: torch.Tensor) -> Iterable[Callable[..., torch.Tensor]]:
+        def layer(conv: Any, conv_bias: Any, linear: Any, bias: Any, dilation: int, hidden: Any) -> Any:
+            return F.linear(convolve(hidden.relu(), conv, conv_bias, dilation, dilation).relu(), linear, bias)
+
+        convs, linears = ([cast(nn.Sequential, each)[at] for each in self.layers] for at in (1, 3))
+        weights = [_stacked(of, name, like) for of in (convs, linears) for name in ("weight", "bias")]
+        dilations = [cast(DilatedConv, conv).dilation[0] for conv in convs]
+        return [functools.partial(layer, *own) for own in zip(*weights, dilations, strict=True)]
 
     def embedded(self, values: torch.Tensor) -> torch.Tensor:
         return self.first(F.pad(values, (1, 1)).unfold(1, 3, 1))
@@ -156,10 +167,32 @@ class Decoder(nn.Module):
         previous = F.pad(self.inputs[codes], (1, -1))
         *for_layers, for_head = self.conditioning(self.deepen(latents)).split(2 * self.width, dim=2)
         hidden = skips = self.first(previous[:, :, None])
-        for number, (layer, conditioning) in enumerate(zip(self.layers, for_layers, strict=True)):
+        layers: Iterable[Any] = self.layers
+        if _is_launch_bound(hidden):
+            layers = self._batched_layers(hidden)
+            skips = skips + _stacked([layer.skip for layer in self.each_layer()], "bias", hidden).sum(0).to(hidden)
+        for number, (layer, conditioning) in enumerate(zip(layers, for_layers, strict=True)):
             hidden, skip = _run(layer, number < recompute, hidden, conditioning)
             skips = skips + skip
         return self.last(_conditioned(self.head(skips.relu()), for_head).relu())
+
+    def _batched_layers(self, like: torch.Tensor) -> Iterable[Callable[..., Any]]:
+        """With one convolution for signal and gate, and without the skips' biases or the last residual."""
+        silence, layers = like.new_zeros(len(like), max(self.dilations), self.width), self.each_layer()
+
+        def layer(conv: Any, skip: Any, residual: Any, bias: Any, dilation: int, hidden: Any, added: Any) -> Any:
+            padded = torch.cat([silence[:, :dilation], hidden], dim=1)
+            signal, gate = _conditioned(convolve(padded, conv, None, dilation, 0), added).chunk(2, dim=2)
+            gated = signal.tanh() * gate.sigmoid()
+            return hidden if bias is None else hidden + F.linear(gated, residual, bias), F.linear(gated, skip)
+
+        convs = _stacked([conv for each in layers for conv in (each.signal, each.gate)], "weight", like)
+        weights: list[Any] = [convs.view(len(layers), -1, self.width, 2)]
+        weights.append(_stacked([each.skip for each in layers], "weight", like))
+        for name in ("weight", "bias"):
+            residuals = [each.residual for each in layers[:-1]]
+            weights.append([*(_stacked(residuals, name, like) if residuals else ()), None])
+        return [functools.partial(layer, *own) for own in zip(*weights, self.dilations, strict=True)]
 
 
 class TranslatorNetwork(nn.Module):
@@ -240,6 +273,16 @@ def _frame_layers(inputs: int, units: int) -> nn.Module:
         nn.LayerNorm(units),
         nn.GELU(),
     )
+
+
+def _is_launch_bound(hidden: torch.Tensor) -> bool:
+    """A GPU waits on kernel launches, of which autocast's copy of each weight would be a third."""
+    return not hidden.is_cpu or torch.is_autocast_enabled("cpu")
+
+
+def _stacked(layers: Iterable[nn.Module], name: str, like: torch.Tensor) -> torch.Tensor:
+    """One parameter of all the layers, cast at once to the activations' type."""
+    return torch.stack([getattr(layer, name) for layer in layers]).to(like.dtype)
 
 
 def _run(layer: Callable[..., torch.Tensor], recompute: bool, *inputs: torch.Tensor) -> torch.Tensor:
