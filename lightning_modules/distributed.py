@@ -78,7 +78,7 @@ class GlobalDropout(GlobalLayer, nn.Dropout):
 
 
 class GlobalBatchNorm(GlobalLayer, _BatchNorm):
-    """Batch norm over all ranks' rows, with one all-reduce each way, and a layer's own parameters.
+    """Batch norm over all ranks' rows, with one collective each way, and a layer's own parameters.
 
     torch's SyncBatchNorm runs on GPUs only, and makes the host wait for the device in every layer.
     """
@@ -94,6 +94,9 @@ class GlobalBatchNorm(GlobalLayer, _BatchNorm):
         part = self.micro_batch
         if not self.training or not part or not dist.is_initialized() or dist.get_world_size() == 1:
             return super().forward(input)
+        self.get_buffer("num_batches_tracked").add_(1)
+        if input.is_cuda:
+            return _NormaliseOnCuda.apply(input, self.weight, self.bias, self, part.is_padding)
         share = 0.0 if part.is_padding else part.rows / part.global_rows
         count = input.numel() / self.num_features * part.global_rows / part.rows
         with torch.no_grad():
@@ -106,7 +109,6 @@ class GlobalBatchNorm(GlobalLayer, _BatchNorm):
             mean, variance = moments.float()
             running = [self.get_buffer("running_mean"), self.get_buffer("running_var")]
             torch._foreach_lerp_(running, [mean, variance * (count / (count - 1))], self.momentum or 0.0)
-            self.get_buffer("num_batches_tracked").add_(1)
         factor = -1 / count if share else 0.0
         return _Normalise.apply(input, self.weight, self.bias, mean, variance, self.eps, factor)
 
@@ -134,6 +136,46 @@ class _Normalise(torch.autograd.Function):
             slope, offset = sums.mul_(weight * inverse_std).mul_(ctx.factor)
             of_input += F.batch_norm(input, mean, variance, slope, offset, eps=ctx.eps)
         return of_input if wanted[0] else None, of_weight, of_bias, None, None, None, None
+
+
+class _NormaliseOnCuda(torch.autograd.Function):
+    """SyncBatchNorm's own kernels, without its search on the host for ranks that have no rows."""
+
+    @staticmethod
+    def forward(ctx: Any, input: Any, weight: Any, bias: Any, layer: Any, is_padding: bool) -> Any:
+        input, channels = _dense(input), len(weight)
+        count = weight.new_full((1,), 0 if is_padding else input.numel() // channels)
+        own = torch.cat([*torch.batch_norm_stats(input, layer.eps), count])
+        every = own.new_empty(dist.get_world_size() * len(own))
+        dist.all_gather_into_tensor(every, own)
+        means, inverse_stds, counts = every.view(-1, len(own)).split(channels, dim=1)
+        running = layer.running_mean, layer.running_var, layer.momentum
+        mean, inverse_std = torch.batch_norm_gather_stats_with_counts(
+            input, means, inverse_stds, *running, layer.eps, counts.view(-1)
+        )
+        ctx.save_for_backward(input, mean, inverse_std, weight, counts.to(torch.int32))
+        ctx.is_padding = is_padding
+        return torch.batch_norm_elemt(input, weight, bias, mean, inverse_std, layer.eps)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: torch.Tensor) -> Any:
+        input, mean, inverse_std, weight, counts = ctx.saved_tensors
+        gradient, of_input = _dense(upstream[0]), None
+        *sums, of_weight, of_bias = torch.batch_norm_backward_reduce(
+            gradient, input, mean, inverse_std, weight, ctx.needs_input_grad[0], True, True
+        )
+        if ctx.needs_input_grad[0]:
+            dist.all_reduce(total := torch.stack(sums))
+            of_input = torch.batch_norm_backward_elemt(
+                gradient, input, mean, inverse_std, weight, total[0], total[1], counts
+            )
+            of_input = of_input.zero_() if ctx.is_padding else of_input
+        return of_input, of_weight, of_bias, None, None
+
+
+def _dense(tensor: torch.Tensor) -> torch.Tensor:
+    is_channels_last = tensor.ndim == 4 and tensor.is_contiguous(memory_format=torch.channels_last)
+    return tensor if is_channels_last else tensor.contiguous()
 
 
 def use_global_layers(model: nn.Module) -> None:

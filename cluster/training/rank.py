@@ -35,7 +35,7 @@ def main() -> int:
         else:
             join(arguments, rank, stop)
             _check_all_reduce(arguments.device_type)
-            dist.barrier()
+            _barrier(arguments.device_type)
     except Exception as error:
         _report(error, rank, Path(arguments.scratch))
         return 1
@@ -49,7 +49,7 @@ def train_rank(arguments: RankArguments, rank: int, stop: StopRequest) -> None:
     dataset = [arguments.dataset]
     dist.broadcast_object_list(dataset)
     fit(RunFolder(str(arguments.run_dir)), str(dataset[0]), arguments.device_type, stop)
-    dist.barrier()  # so that no node reports success before the model is written
+    _barrier(arguments.device_type)  # so that no node reports success before the model is written
 
 
 def join(arguments: RankArguments, rank: int, stop: StopRequest) -> None:
@@ -71,6 +71,10 @@ def join(arguments: RankArguments, rank: int, stop: StopRequest) -> None:
         if stop():
             raise stopped_by(stop(), "before training began")
     joining.result()
+
+
+def _barrier(device_type: str) -> None:
+    dist.barrier(device_ids=[torch.cuda.current_device()] if device_type == "cuda" else None)
 
 
 def _check_all_reduce(device_type: str) -> None:

@@ -164,6 +164,25 @@ def test_bad_batches_in_a_row_stop_the_run_and_name_their_files(fit, poison, tmp
     )
 
 
+@pytest.mark.parametrize(("steps", "message"), [(3, "3 steps in a row"), (40, "11 steps in a row")])
+def test_fp16_counts_each_overflow_and_fails_a_run_that_keeps_skipping(
+    fit, monkeypatch, tmp_path, steps, message
+):
+    losses = ClassifierModule.compute_losses
+
+    def with_bad_gradients(self, batch):
+        metrics = losses(self, batch)
+        metrics["loss"].register_hook(lambda gradient: gradient * torch.nan)
+        return metrics
+
+    monkeypatch.setattr(ClassifierModule, "compute_losses", with_bad_gradients)
+    with pytest.raises(TimbreworksError, match=f"{message}.*trainer.loss_scale"):
+        fit(trainer={"precision": "fp16", "max_steps": steps, "validate_every": 99}, **{"data.batch_size": 2})
+    run = RunFolder(tmp_path / "run")
+    rows = [(row["loss_scale"], row["skipped_steps"]) for row in run.metrics.rows()]
+    assert rows[:2] == [(1024, 1), (512, 2)] and not run.model_file.exists()
+
+
 def test_a_rate_that_blows_the_weights_up_fails_and_exports_nothing(fit, tmp_path):
     with pytest.raises(TimbreworksError, match=r"optim\.lr"):
         fit(optim={"lr": 1e25}, trainer={"max_steps": 4, "checkpoint_every": 1})

@@ -137,6 +137,34 @@ def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
     )
 
 
+@pytest.mark.parametrize("layers", [1, 3])
+def test_the_path_for_gpus_gives_the_plain_paths_logits_and_gradients(monkeypatch, layers):
+    model = TranslatorNetwork(TRANSLATOR.resolve("tiny", None, {"model.decoder.layers": layers}).model, 1)
+    codes = torch.randint(256, (2, 300), generator=torch.Generator().manual_seed(0))
+
+    def results():
+        model.zero_grad()
+        logits = model.decoder(0)(codes, model.encoder(mu_law.to_values(codes), recompute=1), recompute=2)
+        F.cross_entropy(logits.mT, codes).backward()
+        return logits, {name: weight.grad for name, weight in model.named_parameters()}
+
+    plain = results()
+    monkeypatch.setattr("timbreworks.models.wavenet._is_launch_bound", lambda hidden: True)
+    torch.testing.assert_close(results(), plain)
+
+
+@pytest.mark.parametrize(("clips", "expected"), [(2, (0, 0)), (16, (0, 34)), (64, (30, 40))])
+def test_only_as_many_layers_are_recomputed_as_a_v100_needs(clips, expected):
+    model = TRANSLATOR.resolve("paper").model
+    assert model.layers_to_recompute(2 * 16000 * clips, 0.6 * 16e9) == pytest.approx(expected, abs=6)
+
+
+@pytest.mark.parametrize("preset", ["tiny", "small", "paper"])
+@pytest.mark.parametrize("kind", TASKS)
+def test_every_preset_takes_eight_devices(kind, preset):
+    assert TASKS[kind].schema.resolve(preset, None, {"trainer.devices": 8}).trainer.ranks == 8
+
+
 def test_unused_decoders_do_not_move(fit):
     before = read_weights(fit(**{"optim.weight_decay": 0.1}).path)
     after = read_weights(fit(**{"optim.weight_decay": 0.1, "trainer.max_steps": 5}).path)

@@ -170,7 +170,9 @@ class Decoder(nn.Module):
         layers: Iterable[Any] = self.layers
         if _is_launch_bound(hidden):
             layers = self._batched_layers(hidden)
-            skips = skips + _stacked([layer.skip for layer in self.each_layer()], "bias", hidden).sum(0).to(hidden)
+            skips = skips + _stacked([layer.skip for layer in self.each_layer()], "bias", hidden).sum(0).to(
+                hidden
+            )
         for number, (layer, conditioning) in enumerate(zip(layers, for_layers, strict=True)):
             hidden, skip = _run(layer, number < recompute, hidden, conditioning)
             skips = skips + skip
@@ -180,7 +182,9 @@ class Decoder(nn.Module):
         """With one convolution for signal and gate, and without the skips' biases or the last residual."""
         silence, layers = like.new_zeros(len(like), max(self.dilations), self.width), self.each_layer()
 
-        def layer(conv: Any, skip: Any, residual: Any, bias: Any, dilation: int, hidden: Any, added: Any) -> Any:
+        def layer(
+            conv: Any, skip: Any, residual: Any, bias: Any, dilation: int, hidden: Any, added: Any
+        ) -> Any:
             padded = torch.cat([silence[:, :dilation], hidden], dim=1)
             signal, gate = _conditioned(convolve(padded, conv, None, dilation, 0), added).chunk(2, dim=2)
             gated = signal.tanh() * gate.sigmoid()
