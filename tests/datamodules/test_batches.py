@@ -67,6 +67,22 @@ def test_a_crop_is_the_sound_at_the_models_rate(tmp_path, seconds, place):
         assert np.abs(np.fft.rfft(crop)).argmax() == pytest.approx(500, abs=2)
 
 
+@pytest.mark.parametrize("rate", [11025, 16000])
+@pytest.mark.parametrize("tidy", [False, True])
+@pytest.mark.parametrize("seconds", [0.2, 0.7, 3])
+def test_an_uncached_clip_gives_the_same_crops_once_its_span_is_known(tmp_path, rate, tidy, seconds):
+    noise = 0.3 + 0.1 * np.random.default_rng(0).standard_normal(round(seconds * 11025))
+    soundfile.write(tmp_path / "a.wav", np.pad(noise, (900, 500)), 11025)
+    dataset = dataset_from(str(tmp_path / "a.wav"), tmp_path / "out")
+    (item,), places = dataset.items, (0.3, 0, 0.3, 0.8, 0.99999)
+    for cache_bytes in (0, 1 << 20):
+        plain, ours = (
+            Cropper(dataset, rate, rate, tidy, 0),
+            Cropper(dataset, rate, rate, tidy, cache_bytes, [item]),
+        )
+        assert all(np.array_equal(ours.crop(item, place), plain.crop(item, place)) for place in places)
+
+
 @given(st.integers(1, 10000), st.integers(10, 1000))
 def test_segments_cover_a_clip(samples, length):
     starts = covering_starts(samples, length)

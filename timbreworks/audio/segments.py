@@ -8,11 +8,18 @@ from timbreworks.audio.level import WORKING_RMS, at_rms
 _SOUNDING = 1e-3  # of the peak
 
 
+def sounding_span(samples: np.ndarray) -> slice | None:
+    """Without the silence at both ends. None where all is silence."""
+    size = np.abs(samples)
+    sounds = size > _SOUNDING * size.max()
+    first = int(sounds.argmax())
+    return slice(first, len(sounds) - int(sounds[::-1].argmax())) if sounds[first] else None
+
+
 def tidied(samples: np.ndarray) -> np.ndarray:
     """Without the silence at both ends, and at one fixed level."""
-    size = np.abs(samples)
-    sounding = np.flatnonzero(size > _SOUNDING * size.max())
-    return at_rms(samples[sounding[0] : sounding[-1] + 1], WORKING_RMS) if len(sounding) else samples
+    span = sounding_span(samples)
+    return at_rms(samples[span], WORKING_RMS) if span else samples
 
 
 def segment(samples: np.ndarray, start: int, length: int, loop: bool) -> np.ndarray:
