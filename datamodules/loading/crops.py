@@ -100,7 +100,9 @@ class _SharedCache:
     def __init__(self, sizes: dict[str, int], dtype: type) -> None:
         self._sizes, starts = sizes, np.cumsum([0, *sizes.values()]).tolist()
         self._slots = {key: (number, starts[number]) for number, key in enumerate(sizes)}
-        self._samples = np.frombuffer(mmap.mmap(-1, np.dtype(dtype).itemsize * (starts[-1] + 1)), dtype)
+        self._samples: np.ndarray = np.frombuffer(
+            mmap.mmap(-1, np.dtype(dtype).itemsize * (starts[-1] + 1)), dtype
+        )
         self._lengths = np.frombuffer(mmap.mmap(-1, 4 * len(sizes) + 4), np.int32)
 
     def __reduce__(self) -> Any:

@@ -97,7 +97,7 @@ class Encoder(nn.Module):
     def forward(self, values: torch.Tensor, recompute: int = 0) -> torch.Tensor:
         """Mu-law values (batch, samples), in whole frames, to (batch, frames, latents)."""
         hidden = self.embedded(values)
-        layers = self._batched_layers(hidden) if _is_launch_bound(hidden) else self.layers
+        layers: Iterable[Any] = self._batched_layers(hidden) if _is_launch_bound(hidden) else self.layers
         for number, layer in enumerate(layers):
             hidden = hidden + _run(layer, number < recompute, hidden)
         return self.pooled(hidden)
