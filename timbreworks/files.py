@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and checking beforehand that they can be written."""
+"""Atomic writes, checks beforehand that a path can be written, and the cache folder."""
 
 import json
 import os
@@ -28,9 +28,9 @@ def safe_name(text: str) -> str:
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[IO[bytes]]:
-    """Open a hidden file beside `path` that takes its place once the block has ended well."""
+    """Open a hidden file beside `path` that takes its place if the block raises no error."""
     partial = path.with_name(f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
-    with _naming_failures(path):
+    with _as_write_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("xb") as file:
@@ -56,13 +56,13 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def append_line(path: Path, line: str) -> None:
-    with _naming_failures(path), path.open("a", encoding="utf-8") as file:
+    with _as_write_errors(path), path.open("a", encoding="utf-8") as file:
         file.write(line + "\n")
 
 
 def sync(path: Path) -> None:
     """Make appended lines outlast a power cut."""
-    with _naming_failures(path), path.open("a") as file:
+    with _as_write_errors(path), path.open("a") as file:
         os.fsync(file.fileno())
 
 
@@ -115,7 +115,7 @@ def _private_temporary_folder() -> Path:
 
 
 @contextmanager
-def _naming_failures(path: Path) -> Iterator[None]:
+def _as_write_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -59,7 +59,7 @@ def read_table(
     """
     text = read_text(path)
     candidates = [
-        (delimiter, number, header, _places(header, columns))
+        (delimiter, number, header, _positions(header, columns))
         for delimiter in _DELIMITERS
         for number, (_, header) in enumerate(islice(_lines(path, text, delimiter), _HEADER_WITHIN_ROWS))
     ]
@@ -67,20 +67,20 @@ def read_table(
     if not candidates:
         raise InputError(f"{path} has no header row with the columns {', '.join(required)}. Add one.")
     # A title such as "Audio" looks like a heading too, so the fullest row wins.
-    delimiter, number, header, places = max(candidates, key=lambda found: (len(found[3]), len(found[2])))
+    delimiter, number, header, positions = max(candidates, key=lambda found: (len(found[3]), len(found[2])))
     lines = islice(_lines(path, text, delimiter), number + 1, None)
-    return _rows(path, lines, header, places, columns, last_is_list)
+    return _rows(path, lines, header, positions, columns, last_is_list)
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_inert, columns))
-    writer.writerows([_inert(row.get(column)) for column in columns] for row in rows)
+    writer.writerow(map(_escaped, columns))
+    writer.writerows([_escaped(row.get(column)) for column in columns] for row in rows)
     write_text(path, text.getvalue())
 
 
-def _inert(value: Any) -> Any:
+def _escaped(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")):
         return "'" + value
@@ -101,22 +101,22 @@ def _heading(cell: str) -> str:
     return re.sub(r"[\W_]+", "", cell.casefold())
 
 
-def _places(header: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int]:
+def _positions(header: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int]:
     headings = [_heading(cell) for cell in header]
-    places = {}
+    positions = {}
     for name, synonyms in columns.items():
         found = [headings.index(h) for h in map(_heading, (name, *synonyms)) if h in headings]
         if found:
-            places[name] = found[0]
-    return places
+            positions[name] = found[0]
+    return positions
 
 
 def _warn_of_near_misses(
-    path: Path, header: list[str], places: dict[str, int], wanted: Iterable[str]
+    path: Path, header: list[str], positions: dict[str, int], wanted: Iterable[str]
 ) -> None:
     """A misspelt `label`, or a `start` of unknown unit, would otherwise be passed over in silence."""
-    unread = [cell for at, cell in enumerate(header) if at not in places.values()]
-    for name in (name for name in wanted if name not in places):
+    unread = [cell for at, cell in enumerate(header) if at not in positions.values()]
+    for name in (name for name in wanted if name not in positions):
         for cell in unread:
             begins_alike = re.split(r"[\W_]+", cell.casefold())[0] == name.partition("_")[0]
             if begins_alike or difflib.get_close_matches(_heading(cell), [_heading(name)], cutoff=0.8):
@@ -127,17 +127,17 @@ def _rows(
     path: Path,
     lines: Iterator[tuple[int, list[str]]],
     header: list[str],
-    places: dict[str, int],
+    positions: dict[str, int],
     wanted: Iterable[str],
     last_is_list: bool,
 ) -> Iterator[Row]:
-    _warn_of_near_misses(path, header, places, wanted)
+    _warn_of_near_misses(path, header, positions, wanted)
     for line, cells in lines:
         if cells == header:  # tables that were joined end to end
             continue
         if last_is_list:
             cells[len(header) - 1 :] = [",".join(cells[len(header) - 1 :])]
-        row = Row(path, line, {name: cells[at] for name, at in places.items() if at < len(cells)})
+        row = Row(path, line, {name: cells[at] for name, at in positions.items() if at < len(cells)})
         if any(cells[len(header) :]):
             raise row.error("it has more cells than the header. Quote any cell that holds the delimiter.")
         if any("\n" in cell for cell in row.cells.values()):

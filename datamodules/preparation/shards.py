@@ -18,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io.wavfile
 
-from datamodules.corpora.entries import Entry
+from datamodules.corpora.entries import SPLITS, Entry
 from datamodules.ordered import ordered_map
 from datamodules.storage.folders import Folder, write_json
 from datamodules.storage.index import FULL_SCALE, MOMENTS_BLOCK_FRAMES, Item, as_float
@@ -61,12 +61,14 @@ class _Sample:
 def shuffled_places(entries: Sequence[Entry], seed: int) -> np.ndarray:
     """The order of the clips in the shards. A corpus is sorted by class, and a shard must not be.
 
-    Segments of one file stay together, so that it is decoded once.
+    Each split and fold stays together, so that validation needs few shards. So do the segments of a file,
+    so that it is decoded once.
     """
     files = ((entry.path, entry.member) for entry in entries)
     is_new = [True, *(a != b for a, b in pairwise(files))]
     ranks = np.random.default_rng(seed).permutation(sum(is_new))
-    return np.argsort(ranks[np.cumsum(is_new) - 1], kind="stable")
+    splits = [SPLITS.index(entry.split or "train") for entry in entries]
+    return np.lexsort((ranks[np.cumsum(is_new) - 1], [entry.fold or 0 for entry in entries], splits))
 
 
 def estimate_sizes(clip_format: ClipFormat, entries: Iterable[Entry]) -> list[int]:

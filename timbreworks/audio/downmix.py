@@ -1,4 +1,4 @@
-"""Mixing to mono without losing sound: the mean of the used channels, turned over where they would cancel."""
+"""Mixing to mono: the mean of the channels in use, with the polarity inverted where they would cancel."""
 
 from collections.abc import Iterable, Iterator
 

@@ -25,7 +25,7 @@ from timbreworks.progress import log
 # A path, an array (with the rate given beside it), or a pair of array and rate.
 AudioSource = Any
 MAX_SECONDS = 3600.0
-_SILENT_SWING = 1e-10
+_SILENT_PEAK_TO_PEAK = 1e-10
 _LARGEST_SAMPLE = 2.0**32  # float files may hold integer-scaled samples, but no more
 
 
@@ -115,7 +115,7 @@ def is_silent(blocks: Iterable[np.ndarray]) -> bool:
     lowest, highest = np.inf, -np.inf
     for block in blocks:
         lowest, highest = min(lowest, block.min()), max(highest, block.max())
-        if highest - lowest >= _SILENT_SWING:
+        if highest - lowest >= _SILENT_PEAK_TO_PEAK:
             return False
     return True
 
@@ -153,7 +153,7 @@ def _read(
     name = str(source) if isinstance(source, str | os.PathLike) else name
     when_too_long = "Cut it, or raise max_seconds." if max_seconds else "Cut it: this limit is fixed."
     max_seconds = max_seconds or MAX_SECONDS
-    with _naming_faults(name, when_too_long):
+    with _as_input_errors(name, when_too_long):
         if isinstance(source, Clip):
             samples, rate, name = source.samples[:, None], source.sample_rate, source.name
         elif isinstance(source, str | os.PathLike):
@@ -168,19 +168,19 @@ def _read(
 def _scan(source: PathLike) -> tuple[Stream, np.ndarray]:
     """Check a file in one pass. Returns its blocks of (frames, channels), and its `channel_products`."""
     path, decoder = Path(source), BlockDecoder()
-    with _naming_faults(str(source)), _opened(path) as file:
+    with _as_input_errors(str(source)), _opened(path) as file:
         products = decoder.first_pass(file, lambda blocks: channel_products(map(checked_samples, blocks)))
     _warn_of_faults(path, decoder.faults, decoder.frames / decoder.sample_rate)
 
     def blocks() -> Iterator[np.ndarray]:
-        with _naming_faults(str(source)), _opened(path) as file:
+        with _as_input_errors(str(source)), _opened(path) as file:
             yield from decoder.blocks(file)
 
     return Stream(blocks, decoder.frames, decoder.sample_rate, str(source)), products
 
 
 @contextmanager
-def _naming_faults(name: str, when_too_long: str = "Cut it.") -> Iterator[None]:
+def _as_input_errors(name: str, when_too_long: str = "Cut it.") -> Iterator[None]:
     try:
         yield
     except TooLong as error:
