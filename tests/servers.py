@@ -8,6 +8,7 @@ import shutil
 import socket
 import struct
 import threading
+import time
 from contextlib import closing, contextmanager, suppress
 from urllib.parse import unquote, urlsplit
 
@@ -21,9 +22,10 @@ class FileServer(http.server.ThreadingHTTPServer):
 
     request_queue_size = 128
 
-    def __init__(self, folder, ranges):
+    def __init__(self, folder, ranges, latency_seconds):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.folder, self.ranges, self.faults = folder, ranges, iter(())
+        self.latency_seconds = latency_seconds
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.requests = []  # the target, the first byte, and the bytes sent
 
@@ -38,6 +40,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
     protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
 
     def do_GET(self):
+        time.sleep(self.server.latency_seconds)
         path, fault = (
             self.server.folder / unquote(urlsplit(self.path).path)[1:],
             next(self.server.faults, None),
@@ -70,9 +73,17 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         pass
 
 
+def bytes_in(folder):
+    sizes = {}
+    for entry in os.scandir(folder) if folder.exists() else []:
+        with suppress(FileNotFoundError):
+            sizes[entry.inode()] = entry.stat().st_size
+    return sum(sizes.values())
+
+
 @contextmanager
-def serving(folder, ranges=True):
-    with FileServer(folder, ranges) as server:
+def serving(folder, ranges=True, latency_seconds=0):
+    with FileServer(folder, ranges, latency_seconds) as server:
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         try:
             yield server

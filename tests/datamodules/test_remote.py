@@ -6,7 +6,7 @@ import os
 import shutil
 import time
 from collections import Counter
-from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,7 +23,7 @@ from datamodules.storage.cache import DiskCache
 from datamodules.storage.dataset import Dataset
 from datamodules.storage.shuffling import Shuffler
 from tests.processes import free_ports
-from tests.servers import s3_server, serving
+from tests.servers import bytes_in, s3_server, serving
 from timbreworks.errors import InputError, TimbreworksError
 
 CLIPS, CACHE_MB = 640, 1.24  # a tenth of the dataset
@@ -49,24 +49,50 @@ def large(tmp_path_factory):
     return folder / "dataset"
 
 
-def bytes_in(folder):
-    sizes = {}
-    for entry in os.scandir(folder) if folder.exists() else []:
-        with suppress(FileNotFoundError):
-            sizes[entry.inode()] = entry.stat().st_size
-    return sum(sizes.values())
+def weights(run):
+    return (run / "model.safetensors").read_bytes()
 
 
-def test_remote_shards_train_as_local_ones_and_are_fetched_once(dataset, tmp_path):
+def test_streaming_trains_as_a_folder_does_and_resumes_exactly_by_shard(large, tmp_path, cache):
+    def trained(name, data, steps, **settings):
+        data_settings = {"cache_mb": 0, "max_validation_clips": 8, **settings}
+        train(
+            "classifier",
+            data,
+            tmp_path / name,
+            preset="tiny",
+            config={"trainer": {"max_steps": steps}, "data": data_settings},
+        )
+        return weights(tmp_path / name)
+
+    local = trained("local", large, 6)
+    with serving(large) as server:
+        assert trained("ranges", f"{server.url}?token=hush", 6, disk_cache_mb=CACHE_MB, workers=1) == local
+        assert bytes_in(cache) <= 1e6 * CACHE_MB and "hush" not in (tmp_path / "ranges/run.json").read_text()
+        server.ranges = False
+        trained("shards", server.url, 3, disk_cache_mb=CACHE_MB)
+        assert bytes_in(cache) <= 1e6 * CACHE_MB
+        resumed = trained("shards", server.url, 6)  # with no limit, but in the order that it began in
+    assert resumed == trained("by shard", large, 6, shuffle_shards=2) != local
+
+
+def test_a_released_run_on_remote_data_continues_in_its_own_order(tmp_path):
+    samples = Path(__file__).parents[1] / "released/samples-1"
+    with serving(samples / "dataset") as server:
+        for name, data, limit in (("local", samples / "dataset", None), ("remote", server.url, 0.03)):
+            run = shutil.copytree(samples / "runs/classifier", tmp_path / name)
+            more = {"trainer.max_steps": 4, "data.disk_cache_mb": limit}
+            train("classifier", data, run, config=run / "config.yaml", **more)
+    assert weights(tmp_path / "remote") == weights(tmp_path / "local")
+
+
+def test_a_dataset_that_fits_is_fetched_once(dataset):
     with serving(dataset, ranges=False) as server:
-        for name, data in (("local", dataset), ("remote", f"{server.url}?token=hush"), ("again", server.url)):
-            server.requests.clear()
-            train("classifier", data, tmp_path / name, preset="tiny", trainer={"max_steps": 3})
-            assert bool(server.shard_bytes()) == (name == "remote")
-            assert (tmp_path / name / "model.safetensors").read_bytes() == (
-                tmp_path / "local/model.safetensors"
-            ).read_bytes()
-    assert "hush" not in (tmp_path / "remote/run.json").read_text()
+        for served in (Dataset(server.url), Dataset(server.url)):
+            served.limit_cache(None)
+            for item in served.prefetched(served.items):
+                served.samples(item)
+    assert server.shard_bytes() == sum(shard["bytes"] for shard in served.shards.values())
 
 
 def test_remote_shards_with_no_index_are_gathered(dataset, tmp_path):
