@@ -1,6 +1,5 @@
 """`data prepare` on a Ray cluster. The driver reads the corpus and writes the index; each shard is a task."""
 
-import importlib.metadata
 import json
 import logging
 import os
@@ -68,34 +67,15 @@ class _MessageFile(logging.Handler):
 
 class _RayTasks:
     def check_access(self, files: list[str], output: Folder) -> None:
-        import ray
-        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+        from cluster.ray.nodes import check_each_node
 
-        mark, version = f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}", importlib.metadata.version("timbreworks")
+        mark = f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}"
         with output.writing(mark) as file:
             file.write(b"mark")
-        nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
-        if not nodes:
-            raise InputError("No node of the Ray cluster offers a CPU. Start one with --num-cpus.")
-        check = ray.remote(num_cpus=0)(_problem_on_this_node)
-        answers = [
-            check.options(
-                scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-            ).remote(files, output, mark, version)
-            for node in nodes
-        ]
         try:
-            for node, answer in zip(nodes, answers, strict=True):
-                try:
-                    problem = ray.get(answer)
-                except ray.exceptions.RayError as error:
-                    cause = str(error).strip().splitlines()[-1]
-                    problem = f"cannot run Timbreworks ({cause}). Install it on every node."
-                if problem:
-                    raise InputError(f"Ray's node {node['NodeName']} ({node['NodeID'][:8]}) {problem}")
+            check_each_node(_problem_on_this_node, files, output, mark, resource="CPU")
         finally:
             output.remove(mark)
-        log.info("Nodes: %d.", len(nodes))
 
     def map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
         """Ray runs a task again where its node dies."""
@@ -113,10 +93,8 @@ class _RayTasks:
             raise (error.cause if isinstance(error.cause, TimbreworksError) else error) from None
 
 
-def _problem_on_this_node(files: list[str], output: Folder, mark: str, version: str) -> str | None:
+def _problem_on_this_node(files: list[str], output: Folder, mark: str) -> str | None:
     remedy = "Put it in a shared folder, with the same path on every node."
-    if (found := importlib.metadata.version("timbreworks")) != version:
-        return f"has Timbreworks {found}, and this one has {version}. Install the same on every node."
     try:
         if not read_if_present(output, mark):
             return f"does not see {output.name}. {remedy}"
