@@ -61,7 +61,7 @@ def holds_key(folder):
 
 
 def senders():
-    return [p for p in psutil.Process().children() if is_alive(p) and "mirror_process" in p.cmdline()[-1]]
+    return [p for p in psutil.Process().children() if is_alive(p) and "tracking.process" in p.cmdline()[-1]]
 
 
 def test_a_classifier_is_mirrored_as_it_trains(cli, dataset, tmp_path, monkeypatch):
