@@ -28,7 +28,7 @@ clock = time.perf_counter
 class BareStep(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._model = SoundClassifier(pl_module.config.model, len(pl_module.classes))
-        self._optimizer = torch.optim.AdamW(self._model.parameters(), fused=True)  # as ours is
+        self._optimizer = torch.optim.AdamW(self._model.parameters())
         self._seen: list[dict[str, Any]] = []
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:

@@ -289,16 +289,19 @@ class TrainingModule(LightningModule):
         return is_finite
 
     def _log_step(self) -> None:
-        # Lightning repeats a metric's last value at every step, so those of single classes go around it.
-        self._unsent |= {name: value for name, value in self.step_metrics.items() if "/" in name}
-        if self._unsent and is_logged_step(self.trainer, self.global_step + 1):
+        """`self.log` takes nearly a millisecond, and repeats a name's last value at every later step.
+
+        So only `loss` goes through it. The rest reach loggers and callbacks as LearningRateMonitor's do.
+        """
+        values = torch.tensor(list(self.step_metrics.values()), dtype=torch.float64)  # on the CPU, to be read
+        on_cpu = dict(zip(self.step_metrics, values.unbind(), strict=True))
+        self.log("loss", on_cpu["loss"], prog_bar=True, batch_size=1)
+        self.trainer.callback_metrics.update(on_cpu)
+        self._unsent |= {name: value for name, value in self.step_metrics.items() if name != "loss"}
+        if is_logged_step(self.trainer, self.global_step + 1):
             for logger in self.loggers:
                 logger.log_metrics(self._unsent, self.global_step)
             self._unsent = {}
-        for name, value in self.step_metrics.items():
-            if "/" not in name:  # on the CPU, as Lightning would copy a number to the device and back
-                value_on_cpu = torch.tensor(value, dtype=torch.float64)
-                self.log(name, value_on_cpu, prog_bar=name == "loss", batch_size=1)
 
     def _loss_scale(self) -> torch.Tensor:
         one = torch.ones((), device=self.device)

@@ -37,7 +37,7 @@ class ClassifierDataModule(AudioDataModule):
         if other:
             wave += self._cropper.crop(other, partner_place) * (gain * (1 - weight))
             target[self._numbers[str(other.label)]] += 1 - weight
-        spans = (np.reshape(masks, (2, 2)) * [1, augment.mask_share]).astype(np.float32)
+        spans = np.array([[masks[n], masks[n + 1] * augment.mask_share] for n in (0, 2)], np.float32)
         return {"wave": wave, "target": target, "masks": spans}
 
     def items_to_prefetch(self, item: Item, random: np.random.Generator) -> list[Item]:
