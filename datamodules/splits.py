@@ -1,4 +1,4 @@
-"""Dividing clips by recording, so that no recording is heard in both training and testing."""
+"""Dividing clips by recording, so that no recording is in both training and testing."""
 
 import hashlib
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Callbacks that make a fit safe from a kill: `ExactResume` saves, and `Preemption` hears the signals."""
+"""Callbacks that make a fit safe from a kill: `ExactResume` saves, and `Preemption` catches signals."""
 
 import math
 from pathlib import Path

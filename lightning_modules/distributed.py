@@ -25,7 +25,7 @@ def all_gather(value: Any, ranks: int) -> list[Any]:
 
 @contextmanager
 def averaging_gradients(parameters: Iterable[nn.Parameter]) -> Iterator[None]:
-    """All-reduces the gradients that a backward pass in the block makes, in buckets, while it goes on.
+    """All-reduces the gradients that a backward pass in the block makes, in buckets, while it runs.
 
     It is for a model that uses a few of its parameters at each step, and the same ones on every rank. DDP
     would send them all, and then ask the ranks which were used.

@@ -31,7 +31,7 @@ TASKS = {name: task_named(name) for name in BUNDLED_TASKS}
 
 def build(
     kind: str | type[Task],
-    data: PathLike,
+    source: PathLike,
     *,
     preset: str | None = None,
     config: ConfigFiles = None,
@@ -40,7 +40,7 @@ def build(
 ) -> tuple[Any, Any]:
     """A LightningModule and its LightningDataModule, for any Trainer.
 
-    `data` is a dataset, its URL, or a corpus, which is prepared into the cache. `module` is a subclass to
+    `source` is a dataset, its URL, or a corpus, which is prepared into the cache. `module` is a subclass to
     use in place of the task's own. Other keywords are settings.
     """
     task = task_named(kind)
@@ -50,9 +50,9 @@ def build(
         resolved = task.schema.resolve(
             preset, [{"data.validation_share": VALIDATION_SHARE}, *files], settings
         )
-    check_source(str(data))
+    check_source(str(source))
     task.check_sources(resolved)
-    dataset = _dataset(str(data), task)
+    dataset = _dataset(str(source), task)
     dataset.limit_cache(resolved.data.disk_cache_mb)
     task.check(resolved, dataset, True)
     return task.build(resolved, dataset, True, module)

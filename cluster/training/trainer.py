@@ -61,7 +61,8 @@ def fit(
                 stop.note(signal.SIGTERM)
 
         logger = RunFolderLogger(run.path, claim=False, on_row=on_row)
-        callbacks = [_ValidationProgress(), Preemption(stop), ExactResume(run.path)]
+        callbacks: list[Callback] = [_ValidationProgress(), Preemption(stop), ExactResume(run.path)]
+        callbacks += [] if data.splits.validation else [_MediaWithoutValidation(run.media)]
         trainer = _trainer(config.trainer, device_type, run.path, logger, callbacks)
         trainer.fit(
             module, datamodule=data, ckpt_path=checkpoint_path(run.checkpoints, step) if step else None
@@ -129,6 +130,22 @@ class _ValidationProgress(Callback):
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self._shown.close()
+
+
+class _MediaWithoutValidation(Callback):
+    """A run that holds no clips out still gets its audio, as often as it would have validated."""
+
+    def __init__(self, media: Path) -> None:
+        self._media = media
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        step, config = trainer.global_step, pl_module.config.trainer
+        if trainer.is_global_zero and (step % config.validate_every == 0 or step == config.max_steps):
+            modes = [(layer, layer.training) for layer in pl_module.modules()]
+            with torch.no_grad():
+                pl_module.eval().log_media(getattr(trainer, "datamodule", None), self._media)
+            for layer, mode in modes:
+                layer.training = mode
 
 
 class _Launched(TorchElasticEnvironment):

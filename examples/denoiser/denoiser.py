@@ -76,7 +76,7 @@ class DenoiserModule(TrainingModule):
         return {"loss": loss, "gain_db": -10 * loss.log10()}
 
     def log_media(self, data: DenoiserData, media: Path) -> None:
-        noisy = data.validation_example(data.splits.validation[0])["wave"]
+        noisy = data.validation_example((data.splits.validation or data.splits.train)[0])["wave"]
         denoised = self(torch.from_numpy(noisy).to(self.device)[None])[0].cpu().numpy()
         self.log_audio({"noisy": noisy, "denoised": denoised}, self.config.model.sample_rate, media)
 

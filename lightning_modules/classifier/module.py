@@ -47,9 +47,9 @@ class ClassifierModule(TrainingModule):
 
     def log_media(self, data: Any, media: Path) -> None:
         """The confusion matrix, as (true, predicted, count) for each cell that is not empty."""
-        true, predicted = (
-            map(int, self.validation_results.get(name, [])) for name in ("_label", "_predicted")
-        )
+        if "_label" not in self.validation_results:
+            return
+        true, predicted = (map(int, self.validation_results[name]) for name in ("_label", "_predicted"))
         counts = sorted([*cell, count] for cell, count in Counter(zip(true, predicted, strict=True)).items())
         matrix = {"format_version": 1, "step": self.global_step, "classes": self.classes, "counts": counts}
         write_text(media / "validation-confusion.json", json.dumps(matrix) + "\n")

@@ -146,7 +146,7 @@ def _own_classifier(request: Request, config: Any, translator: Translator) -> Pr
 def _clips(
     dataset: Dataset, items: Sequence[Item], rate: int, seconds: float, most: int
 ) -> list[tuple[Clip, str]]:
-    """Up to `most` chunks of each class, as the model hears them, each with its class."""
+    """Up to `most` chunks of each class, at the model's rate and level, each with its class."""
     clips = []
     for label in dict.fromkeys(item.label for item in items):
         for chunk in evenly_spread(in_chunks((item for item in items if item.label == label), seconds), most):

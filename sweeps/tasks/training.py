@@ -128,7 +128,7 @@ class TrainingTask(SweepTask):
         seconds, last = 0.0, {}
         for row in run.metrics.rows():
             if row["step"] <= step:
-                seconds, last = seconds + batch_size / max(row["clips_per_second"], 0.01), row
+                seconds, last = seconds + batch_size / max(row.get("clips_per_second", math.inf), 0.01), row
         found = {name: value for name, value in last.items() if name.startswith("val_")}
         if not all(value is not None and math.isfinite(value) for value in found.values()):
             raise TimbreworksError("The validation loss is not finite. Lower optim.lr.")

@@ -91,6 +91,18 @@ def test_a_run_continues_on_another_number_of_devices(dataset, tmp_path, acceler
     assert untimed(run)[-1]["val_items"] == 4
 
 
+def test_ctrl_c_saves_although_it_reaches_the_loaders_workers_too(dataset, tmp_path):
+    run = RunFolder(tmp_path)
+    with training(dataset, run, "data.workers=2", "trainer.max_steps=9999") as job:
+        wait_until(has_advanced(run, 3), job)
+        workers = descendants(job)
+        os.killpg(job.pid, signal.SIGINT)
+        message = job.communicate(timeout=60)[1]
+    assert job.returncode == 130 and "Traceback" not in message, message
+    assert f"at step {saved_steps(run.checkpoints)[-1]} of" in message
+    assert len(workers) >= 2 and not any(map(is_alive, workers))
+
+
 def test_ranks_skip_together_and_a_full_disk_ends_them_with_its_cause(dataset, tmp_path):
     run = finish(dataset, RunFolder(tmp_path / "run"), **{"trainer.max_steps": 4})
     # Only rank 1 meets a NaN, at step 6.

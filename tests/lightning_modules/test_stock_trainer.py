@@ -17,6 +17,7 @@ import lightning_modules
 import timbreworks
 from cluster import train
 from lightning_modules import ClassifierModule, ExactResume, Preemption, RunFolderLogger
+from tests.processes import free_ports
 from tests.runs import assert_same_weights_to_rounding, untimed
 from timbreworks.errors import InputError, Stopped
 from timbreworks.runs.folder import RunFolder
@@ -30,8 +31,8 @@ SETTINGS = {
 }
 
 
-def build(kind, data, **settings):
-    return lightning_modules.build(kind, data, preset="tiny", **SETTINGS[kind] | settings)
+def build(kind, source, **settings):
+    return lightning_modules.build(kind, source, preset="tiny", **SETTINGS[kind] | settings)
 
 
 def stock(**options):
@@ -162,6 +163,17 @@ def test_stock_ddp_equals_one_device(dataset, tmp_path):
         assert_same_weights_to_rounding(read_weights(tmp_path / kind), module.model.state_dict())
         losses = [float(line.split()[2]) for line in done.stdout.splitlines() if f"val_loss {kind}" in line]
         assert losses == pytest.approx([float(trainer.callback_metrics["val_loss"])] * 2, rel=1e-3)
+
+
+def test_ranks_that_have_no_rows_change_nothing(dataset, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    monkeypatch.setenv("MASTER_PORT", str(free_ports(1)[0]))  # or Lightning would set it for good
+    weights = []
+    for options in ({}, {"strategy": "ddp_fork", "devices": 3}):
+        module, data = build("classifier", dataset, data={"batch_size": 2})
+        stock(max_steps=3, limit_val_batches=0, **options).fit(module, data)
+        weights.append(module.model.state_dict())
+    assert_same_weights_to_rounding(*weights)
 
 
 def test_the_command_line_takes_callbacks_loggers_and_a_profiler(cli, dataset, tmp_path):

@@ -8,6 +8,7 @@ import torch
 
 import timbreworks
 from cluster import train
+from lightning_modules import build
 from lightning_modules.timbre.evaluation import pitch_test
 from lightning_modules.timbre.task import TIMBRE
 from timbreworks.audio.clip import Clip
@@ -29,6 +30,19 @@ def test_a_run_learns_keeps_its_range_and_leaves_audio_at_each_validation(timbre
     for step in (30, 60):
         sounds = {path.stem: read_clip(path) for path in (run.media / f"step-{step:09d}").iterdir()}
         assert sounds.keys() == {"original", "reconstruction", "melody"}
+
+
+def test_a_run_with_no_validation_leaves_audio_too(pair, tmp_path):
+    train("timbre", pair[1], tmp_path, preset="tiny", **BRIEF | {"data.validation_share": 0})
+    assert (tmp_path / "media/step-000000002/reconstruction.wav").exists()
+
+
+def test_a_padded_validation_batch_gives_each_clip_its_own_loss(corpus):
+    module, data = build("timbre", corpus / "reed", preset="tiny")
+    items = [item.part(0, frames) for item, frames in zip(data.splits.train, (300, 5000, 9001), strict=False)]
+    alone = [data.validation_batch([item])["wave"] for item in items]
+    expected = torch.cat([module.eval().model.frame_losses(wave, wave).mean(1) for wave in alone])
+    torch.testing.assert_close(module.validation_metrics(data.validation_batch(items))["loss"], expected)
 
 
 def test_the_paper_preset_has_the_papers_network():

@@ -209,6 +209,15 @@ def test_early_stopping_keeps_and_exports_the_best(fit, monkeypatch):
     assert run.model_file.read_bytes() == fit("six steps").model_file.read_bytes()
 
 
+def test_validation_is_bounded_and_shows_progress_when_slow(fit, monkeypatch, caplog):
+    monkeypatch.setattr("cluster.training.trainer._SILENT_VALIDATION_SECONDS", 0)
+    monkeypatch.setattr(ClassifierDataModule, "validation_batch_size", 2)
+    caplog.set_level("INFO", "timbreworks")
+    run = fit(trainer={"max_steps": 1}, **{"data.max_validation_clips": 3})
+    assert next(run.metrics.rows())["val_items"] == 3
+    assert "Validating: 2/2" in caplog.text and "Device: cpu, in fp32" in caplog.text
+
+
 def test_a_run_starts_from_anothers_weights(fit, trained_run, corpus, tmp_path):
     warm = {"trainer": {"init_from": trained_run, "max_steps": 1}, "optim": {"lr": 1e-9}}
     for name in ("bell", "drum"):

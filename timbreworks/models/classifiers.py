@@ -1,6 +1,6 @@
 """Sound classifiers. Each takes spectrograms (batch, rows, frames) and gives logits (batch, classes).
 
-Their `body` has named layers, which is how transfer listens in on them.
+Their `body` has named layers, from which transfer takes its features.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""What the timbre autoencoder hears of a frame, and what its outputs mean. Frames are (..., frames, bins)."""
+"""The timbre autoencoder's input features, and what its outputs mean. Frames are (..., frames, bins)."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from timbreworks.audio.filters import mel_filters
 from timbreworks.audio.level import WORKING_RMS
 from timbreworks.audio.stft import StftConfig, magnitude
 
-_HEARD_HZ = 3000.0
+_INPUT_HZ = 3000.0
 _ENVELOPE_HZ = 350.0
 _FLOOR = 0.1  # of a frame's RMS magnitude: weaker partials are not lifted
 _SHARPENING = 8
@@ -78,15 +78,15 @@ class Partials(nn.Module):
         triangles = (1 - (places[:, None] - torch.arange(math.ceil(places[-1]) + 1)).abs()).clamp(min=0)
         self.register_buffer("gathering", F.normalize(triangles, p=1, dim=0), persistent=False)
         self.register_buffer("scattering", triangles.T, persistent=False)
-        self._heard = min(bins, round(_HEARD_HZ / hertz_a_bin))
+        self._input_bins = min(bins, round(_INPUT_HZ / hertz_a_bin))
         self._usual = WORKING_RMS * float(window.norm())  # a frame's RMS magnitude, by Parseval's theorem
-        self.inputs, self.outputs = self._heard + 1, bins + 3 * len(bands)
+        self.inputs, self.outputs = self._input_bins + 1, bins + 3 * len(bands)
 
     def encode(self, frames: torch.Tensor) -> Encoded:
         power, loudness = self._shape(frames)
         partials = power / (self._envelope(power) + _FLOOR**2)
         features = torch.cat(
-            [partials[..., : self._heard].sqrt().sqrt(), loudness.clamp(min=1e-3).log()], dim=-1
+            [partials[..., : self._input_bins].sqrt().sqrt(), loudness.clamp(min=1e-3).log()], dim=-1
         )
         return Encoded(
             features, torch.stack([partials, self._series(partials)], dim=-2).add(_GUIDE_FLOOR).log() / 4

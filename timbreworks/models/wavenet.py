@@ -48,12 +48,12 @@ class TranslatorModelConfig:
 
     @property
     def receptive_field(self) -> int:
-        """The earlier samples that a decoder hears."""
+        """Of a decoder, in earlier samples."""
         return 1 + sum(self.decoder.dilations)
 
     @property
     def encoder_reach(self) -> int:
-        """The samples on each side of a frame that the encoder hears."""
+        """The encoder's receptive field on each side of a frame, in samples."""
         return 1 + sum(self.encoder.dilations)
 
     def layers_to_recompute(self, channel_bytes: int, budget_bytes: float) -> tuple[int, int]:
@@ -135,7 +135,7 @@ class DecoderLayer(nn.Module):
 
 
 class Decoder(nn.Module):
-    inputs: torch.Tensor  # what it hears for each code
+    inputs: torch.Tensor  # its input value for each code
 
     def __init__(self, config: TranslatorModelConfig) -> None:
         super().__init__()
