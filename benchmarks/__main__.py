@@ -12,6 +12,7 @@ NAMES = (
     "training_overhead",
     "data_loading",
     "preparation_scaling",
+    "streaming",
     "timbre_quality",
     "resynth_speed",
     "generation_speed",
