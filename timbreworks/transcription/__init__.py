@@ -1,0 +1,1 @@
+"""From audio to notes, for chords as for melodies."""
