@@ -23,9 +23,15 @@ hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, m
 hypothesis.settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    """Other tests hold results to the bit on a CPU, and must find the same machine everywhere."""
+    if "gpu" not in config.option.markexpr or "not gpu" in config.option.markexpr:
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
-        pytest.skip("needs a CUDA device")
+        pytest.skip("needs a CUDA device and `-m gpu`: see `make gpu-rehearsal` and `make gpu-check`")
 
 
 @pytest.fixture(autouse=True, scope="session")

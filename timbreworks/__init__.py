@@ -10,10 +10,20 @@ from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.moved import keep_released_paths
 
 if TYPE_CHECKING:
-    from timbreworks.api import hybrid, load, score, texture, transfer
+    from timbreworks.api import hybrid, load, score, texture, transfer, transfer_folder
     from timbreworks.optimisation.extractors.base import Extractor
 
-__all__ = ["Extractor", "InputError", "TimbreworksError", "hybrid", "load", "score", "texture", "transfer"]
+__all__ = [
+    "Extractor",
+    "InputError",
+    "TimbreworksError",
+    "hybrid",
+    "load",
+    "score",
+    "texture",
+    "transfer",
+    "transfer_folder",
+]
 
 keep_released_paths()
 

@@ -9,11 +9,13 @@ from typing import Any
 
 from timbreworks.audio.read import AudioSource, read_clip, read_clips
 from timbreworks.files import PathLike, optional_path
-from timbreworks.metrics.scores import MIN_SECONDS, Judge, Scores
+from timbreworks.metrics.scores import MIN_SECONDS, SCORE_VERSION, Scorer, Scores
 from timbreworks.optimisation.config import TEXTURE, TRANSFER
+from timbreworks.optimisation.folders import FolderResult, run_folder
 from timbreworks.optimisation.hybrids import HYBRID
 from timbreworks.optimisation.jobs import Result, run_hybrid, run_texture, run_transfer
 from timbreworks.runs.model_file import read_description
+from timbreworks.settings import ConfigFiles
 from timbreworks.trained.classifier import Classifier
 from timbreworks.trained.plugins import import_task, trusted_task
 from timbreworks.trained.timbre import Timbre
@@ -33,7 +35,7 @@ def transfer(
     *,
     sample_rate: int | None = None,
     preset: str | None = None,
-    config: PathLike | None = None,
+    config: ConfigFiles = None,
     plot: PathLike | None = None,
     **settings: Any,
 ) -> Result:
@@ -44,6 +46,21 @@ def transfer(
     )
 
 
+def transfer_folder(
+    folder: PathLike,
+    style: AudioSource | list[AudioSource],
+    output: PathLike,
+    *,
+    sample_rate: int | None = None,
+    preset: str | None = None,
+    config: ConfigFiles = None,
+    **settings: Any,
+) -> FolderResult:
+    """`transfer` for each file under a folder, into another folder. Bad files are listed in `skipped`."""
+    resolved = TRANSFER.resolve(preset, config, settings)
+    return run_folder(resolved, Path(folder), _several(style), Path(output), sample_rate)
+
+
 def texture(
     source: AudioSource | list[AudioSource],
     output: PathLike | None = None,
@@ -51,7 +68,7 @@ def texture(
     seconds: float,
     sample_rate: int | None = None,
     preset: str | None = None,
-    config: PathLike | None = None,
+    config: ConfigFiles = None,
     plot: PathLike | None = None,
     **settings: Any,
 ) -> Result:
@@ -69,7 +86,7 @@ def hybrid(
     output: PathLike | None = None,
     *,
     sample_rate: int | None = None,
-    config: PathLike | None = None,
+    config: ConfigFiles = None,
     plot: PathLike | None = None,
     **settings: Any,
 ) -> Result:
@@ -86,13 +103,15 @@ def score(
     style: AudioSource | list[AudioSource],
     *,
     sample_rate: int | None = None,
+    version: int = SCORE_VERSION,
 ) -> Scores:
-    """Judge any audio against a content and a style. The scores do not move with level."""
+    """Score any audio against a content and a style, at any level. `version=1` is release 0.1's scale."""
     if isinstance(result, Result):
         result = (result.samples, result.sample_rate)
     judged = read_clip(result, sample_rate, name="The result", min_seconds=MIN_SECONDS)
     original = read_clip(content, sample_rate, name="The content", min_seconds=MIN_SECONDS)
-    return Judge(original, read_clips(_several(style), sample_rate, "style", min_seconds=MIN_SECONDS))(judged)
+    styles = read_clips(_several(style), sample_rate, "style", min_seconds=MIN_SECONDS)
+    return Scorer(original, styles, version=version)(judged)
 
 
 def load(run: PathLike, *, device: str = "auto", task: str | None = None) -> Any:

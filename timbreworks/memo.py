@@ -18,3 +18,8 @@ class Memo:
             self._slots.pop(slot, None)  # first, so that two never stand in memory together
             self._slots[slot] = key, build()
         return self._slots[slot][1]
+
+    def forget(self, subject: object) -> None:
+        """Drops every slot whose name is a tuple that holds this object."""
+        for slot in [slot for slot in self._slots if isinstance(slot, tuple) and subject in slot]:
+            del self._slots[slot]

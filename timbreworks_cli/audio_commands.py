@@ -2,10 +2,12 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from timbreworks.errors import InputError
 from timbreworks_cli.arguments import (
     Config,
     Json,
@@ -18,10 +20,11 @@ from timbreworks_cli.arguments import (
     split_words,
     words,
 )
-from timbreworks_cli.output import command
+from timbreworks_cli.output import Outcome, command
 
 if TYPE_CHECKING:
     from timbreworks.metrics.scores import Scores
+    from timbreworks.optimisation.folders import FolderResult
     from timbreworks.optimisation.jobs import Result
 
 
@@ -34,12 +37,13 @@ def transfer(
     print_config: PrintConfig = False,
     as_json: Json = False,
 ) -> None:
-    """Give a recording the timbre of one or more others.
+    """Give a recording, or each one in a folder, the timbre of one or more others.
 
     Example: timbreworks transfer speech.wav trumpet.wav -o out.wav strength=0.8
     """
     with command(as_json) as outcome:
         from timbreworks.optimisation.config import TRANSFER
+        from timbreworks.optimisation.folders import run_folder
         from timbreworks.optimisation.jobs import run_transfer
 
         files, settings = split_words(given)
@@ -47,7 +51,12 @@ def transfer(
         if print_config:
             return outcome.show_config(resolved)
         expect(files, "a content file and a style file", 2)
-        result = run_transfer(resolved, files[0], files[1:], required(output, "-o OUT"), plot)
+        output = required(output, "-o OUT")
+        if Path(files[0]).is_dir():
+            if plot:
+                raise InputError("--plot draws one transfer, and the content is a folder. Leave it out.")
+            return _show_folder(outcome, run_folder(resolved, Path(files[0]), files[1:], output), output)
+        result = run_transfer(resolved, files[0], files[1:], output, plot)
         outcome.show(_described(result, output), f"Wrote {output}", *_score_lines(result.scores))
 
 
@@ -109,16 +118,17 @@ def score(
     result: Annotated[Path, typer.Argument(metavar="OUT", help="The audio to judge.")],
     content: Annotated[Path, typer.Option(metavar="FILE", help="The content that it was made from.")],
     style: Annotated[list[Path], typer.Option(metavar="FILE", help="The style; repeat it for several.")],
+    score_version: Annotated[int, typer.Option(metavar="N", help="1 gives the scores of release 0.1.")] = 2,
     as_json: Json = False,
 ) -> None:
-    """Judge how much style a recording has gained, and how much content it has kept.
+    """Score how much style a recording has gained, and how much content it has kept.
 
     Example: timbreworks score out.wav --content speech.wav --style trumpet.wav
     """
     with command(as_json) as outcome:
         import timbreworks
 
-        scores = timbreworks.score(result, content, style)
+        scores = timbreworks.score(result, content, style, version=score_version)
         outcome.show(asdict(scores), *_score_lines(scores))
 
 
@@ -133,10 +143,27 @@ def _described(result: "Result", output: Path | None) -> dict[str, Any]:
     }
 
 
+def _show_folder(outcome: Outcome, result: "FolderResult", output: Path) -> None:
+    results = [
+        {"content": str(content), "output": str(path), **asdict(result.scores[content])}
+        for content, path in result.outputs.items()
+    ]
+    means = {name: round(fmean(row[name] for row in results), 4) for name in ("style_score", "content_score")}
+    skipped = [{"path": str(path), "reason": reason} for path, reason in result.skipped.items()]
+    outcome.show(
+        {"output": str(output), "results": results, "skipped": skipped, **means},
+        f"Wrote {len(results)} of {len(results) + len(skipped)} files to {output}",
+        *(f"{name:14} {mean:.3f} on average" for name, mean in means.items()),
+        *(f"Skipped: {reason}" for reason in result.skipped.values()),
+    )
+
+
 def _score_lines(scores: "Scores | None") -> list[str]:
     if scores is None:
         return []
+    parts = ((name, getattr(scores, name)) for name in ("notes", "rhythm", "pitch", "smoothness"))
+    details = ", ".join(f"{name} {value:.3f}" for name, value in parts if value is not None)
     return [
         f"style_score    {scores.style_score:.3f}",
-        f"content_score  {scores.content_score:.3f}  (rhythm {scores.rhythm:.3f}, pitch {scores.pitch:.3f})",
+        f"content_score  {scores.content_score:.3f}  ({details})",
     ]

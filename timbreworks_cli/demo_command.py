@@ -13,7 +13,7 @@ from timbreworks_cli.arguments import Json
 from timbreworks_cli.output import command
 from timbreworks_cli.sweep_command import sweep_lines
 
-_SWEEP = {"preset": "tiny", "base": {"extractor.filters": 1024, "optim.steps": 10, "phase.iterations": 24}}
+_SWEEP = {"base": {"optim.steps": 15}}
 _TUNE = ([64, 62, 60, 62, 64, 64, 64, 62, 62, 62, 64, 67, 67], [1, 1, 1, 1, 1, 1, 2, 1, 1, 2, 1, 1, 3])
 _CLIPS_PER_CLASS = 20
 
@@ -36,7 +36,7 @@ def demo(
         from cluster.training.job import train
         from lightning_modules.evaluation import Request
         from lightning_modules.tasks import evaluate
-        from sweeps.resolve import resolve_spec
+        from sweeps.resolve import Template, resolve_spec
         from sweeps.running import check_folder, checked, sweep_with
         from timbreworks.audio.synthetic import write_corpus
         from timbreworks.files import check_writable_folder
@@ -47,8 +47,9 @@ def demo(
         check_writable_folder(run_dir)
         if content is None or style is None:
             content, style = _synthetic_pair(run_dir / "audio")
-        spec = resolve_spec(_SWEEP, {"pairs": [{"content": content, "style": style}], "trials": trials})
         sweep_run, classifier_run = RunFolder(run_dir / "sweep"), RunFolder(run_dir / "classifier")
+        given = {"pairs": [{"content": content, "style": style}], "trials": trials}
+        spec = resolve_spec(given, run=sweep_run, template=Template("demo", _SWEEP))
         check_folder(spec, sweep_run)
         checked(spec, None)
 

@@ -13,7 +13,8 @@ import numpy as np
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import at_rate_and_rms
 from timbreworks.errors import InputError, TimbreworksError, describe
-from timbreworks.metrics.scores import LEVEL_RATE, Judge, Scores
+from timbreworks.metrics.scores import Scorer, Scores
+from timbreworks.metrics.spectral import LEVEL_RATE
 
 _MIX_LEVELS_DB = range(-36, 37, 4)
 _LEAST_HEADROOM = 0.05
@@ -25,16 +26,13 @@ def balance(first: float, second: float) -> float:
 
 
 class LeadOverMixing:
-    """1 for all of the style with all of the content, and 0 for the best that a mixing desk can do.
+    """The objective of score version 1: 1 for all of both scores, and 0 for the best plain mix."""
 
-    A plain mix has a fair part of both scores, so their mean alone would reward it.
-    """
-
-    def __init__(self, content: Clip, style: Clip, judge: Judge) -> None:
+    def __init__(self, content: Clip, style: Clip, scorer: Scorer) -> None:
         first, second = (at_rate_and_rms(clip, LEVEL_RATE, 1.0) for clip in (content, style))
         second = np.resize(second, len(first))
         mixes = (Clip(first + np.float32(10 ** (db / 20)) * second, LEVEL_RATE) for db in _MIX_LEVELS_DB)
-        self._best_mix = max(self._balance(judge(clip)) for clip in (content, style, *mixes))
+        self._best_mix = max(self._balance(scorer(clip)) for clip in (content, style, *mixes))
 
     def __call__(self, scores: Scores) -> float:
         return (self._balance(scores) - self._best_mix) / max(1 - self._best_mix, _LEAST_HEADROOM)

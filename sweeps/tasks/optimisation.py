@@ -15,8 +15,8 @@ from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.files import write_text
 from timbreworks.memo import Memo
-from timbreworks.optimisation import engine
 from timbreworks.optimisation.jobs import Result
+from timbreworks.optimisation.optimise import Watch
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.trials import audio_name
 from timbreworks.settings import to_yaml
@@ -34,13 +34,14 @@ class OptimisationTask(SweepTask):
     def cases(self, held_out: bool = False) -> list[Case]:
         raise NotImplementedError
 
-    def build_engine(self, config: Any, clips: list[Clip]) -> engine.Engine:
+    def check_clips(self, config: Any, clips: list[Clip]) -> None:
+        """Refuse settings that do not suit them, by building the engine."""
         raise NotImplementedError
 
-    def make(self, config: Any, clips: list[Clip], output: Path, watch: engine.Watch) -> Result:
+    def make(self, config: Any, clips: list[Clip], output: Path, watch: Watch) -> Result:
         raise NotImplementedError
 
-    def judge(self, config: Any, clips: list[Clip], audio: Clip, result: Result | None) -> Scores:
+    def score(self, config: Any, clips: list[Clip], audio: Clip, result: Result | None) -> Scores:
         """`result` is None while the audio is unfinished."""
         raise NotImplementedError
 
@@ -49,7 +50,7 @@ class OptimisationTask(SweepTask):
         config.device = "cpu"  # the GPUs may all be on other nodes
         cases = self.cases()[:1] if settings else self.cases() + self.cases(held_out=True)
         for case in cases if thorough else ():
-            self.build_engine(config, self._clips(case))
+            self.check_clips(config, self._clips(case))
 
     def prepare(self, run: RunFolder) -> tuple[str, str]:
         self.memo = Memo()  # the checks' extractor is of no more use to this process
@@ -88,7 +89,7 @@ class OptimisationTask(SweepTask):
 
         def scored(audio: Clip, result: Result | None = None) -> Scores:
             case = cases[len(done)]
-            scores = self.judge(config, self._clips(case), audio, result)
+            scores = self.score(config, self._clips(case), audio, result)
             return self.ranked(
                 scores, settings, samples=audio.samples, sample_rate=audio.sample_rate, inputs=case
             )

@@ -11,10 +11,11 @@ from sweeps.tasks.base import Scores
 from sweeps.tasks.optimisation import Case, OptimisationTask
 from timbreworks.audio.clip import Clip
 from timbreworks.errors import InputError
-from timbreworks.metrics.texture_scores import TextureJudge
+from timbreworks.metrics.texture_scores import TextureScorer
 from timbreworks.optimisation.config import TEXTURE, TextureConfig
-from timbreworks.optimisation.engine import Engine, Watch
 from timbreworks.optimisation.jobs import Result, run_texture
+from timbreworks.optimisation.optimise import Watch
+from timbreworks.optimisation.spectrogram.engine import SpectrogramEngine
 from timbreworks.settings import setting
 
 
@@ -43,15 +44,15 @@ class TextureTask(OptimisationTask):
         sources = self.config.held_out if held_out else self.config.sources
         return [sources] if sources else []
 
-    def build_engine(self, config: TextureConfig, clips: list[Clip]) -> Engine:
-        return Engine(config, clips, self.config.seconds, memo=self.memo)
+    def check_clips(self, config: TextureConfig, clips: list[Clip]) -> None:
+        SpectrogramEngine(config, clips, self.config.seconds, memo=self.memo)
 
     def make(self, config: TextureConfig, clips: list[Clip], output: Path, watch: Watch) -> Result:
         return run_texture(config, clips, self.config.seconds, output, memo=self.memo, watch=watch)
 
-    def judge(self, config: TextureConfig, clips: list[Clip], audio: Clip, result: Result | None) -> Scores:
+    def score(self, config: TextureConfig, clips: list[Clip], audio: Clip, result: Result | None) -> Scores:
         blend = self.config.base.loss.blend  # not the trial's, which would move the goal with it
-        scores = self.memo.get(("judge", *clips), None, lambda: TextureJudge(clips, blend))(audio)
+        scores = self.memo.get(("scorer", *clips), None, lambda: TextureScorer(clips, blend))(audio)
         return {"score": balance(scores["style_score"], scores["novelty"]), **scores}
 
     def heard(self, folder: Path) -> dict[str, Path]:

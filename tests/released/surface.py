@@ -5,9 +5,6 @@ import inspect
 from pathlib import Path
 
 import typer
-from timbreworks.transfer.config import TEXTURE, TRANSFER
-from timbreworks.transfer.hybrids import HYBRID
-from timbreworks.transfer.jobs import Result
 
 import cluster
 import datamodules
@@ -27,6 +24,9 @@ from timbreworks.settings import Schema
 from timbreworks.trained.classifier import Classifier
 from timbreworks.trained.timbre import RESYNTH, Timbre
 from timbreworks.trained.translator import TRANSLATE, Translator
+from timbreworks.transfer.config import TEXTURE, TRANSFER
+from timbreworks.transfer.hybrids import HYBRID
+from timbreworks.transfer.jobs import Result
 from timbreworks_cli.main import app
 
 SCHEMAS = {

@@ -13,9 +13,9 @@ from timbreworks.audio.level import at_rate_and_rms
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.synthetic import random_melody
 from timbreworks.audio.write import write_clip
-from timbreworks.metrics.scores import Judge
-from timbreworks.metrics.texture_scores import TextureJudge
-from timbreworks.optimisation import engine
+from timbreworks.metrics.scores import Scorer
+from timbreworks.metrics.texture_scores import TextureScorer
+from timbreworks.optimisation.spectrogram import engine
 
 
 def excerpt(path, seconds=3):
@@ -27,11 +27,12 @@ def excerpt(path, seconds=3):
 )
 def test_the_objective_rewards_neither_input_nor_any_mix_of_them(recordings, names):
     content, style = (excerpt(recordings / f"clips/{name}.ogg") for name in names)
-    judge = Judge(content, [style])
-    lead, looped = LeadOverMixing(content, style, judge), np.resize(style.samples, len(content.samples))
+    scorer = Scorer(content, [style], version=1)
+    lead, looped = LeadOverMixing(content, style, scorer), np.resize(style.samples, len(content.samples))
     mixes = [Clip(content.samples + np.float32(gain) * looped, 16000) for gain in (0.03, 0.2, 0.7, 1, 3, 20)]
-    assert max(lead(judge(clip)) for clip in (content, style, *mixes)) < 0.01
-    assert lead(timbreworks.transfer(content, style, preset="tiny").scores) > 0.1
+    assert max(lead(scorer(clip)) for clip in (content, style, *mixes)) < 0.01
+    made = timbreworks.transfer(content, style, preset="tiny", start="matched")
+    assert lead(scorer(Clip(made.samples, made.sample_rate))) > 0.1
 
 
 def test_results_that_move_away_from_the_style_are_still_told_apart():
@@ -43,7 +44,7 @@ def test_a_texture_gains_nothing_by_copying_its_source_or_by_being_noise(recordi
     noise = np.random.default_rng(0).standard_normal(48000, np.float32)
     made = timbreworks.texture(source, seconds=3, preset="tiny")
     clips = [Clip(source.samples[7777:], 16000), Clip(noise, 16000), Clip(made.samples, made.sample_rate)]
-    copy, hiss, texture = map(TextureJudge([source]), clips)
+    copy, hiss, texture = map(TextureScorer([source]), clips)
     assert copy["novelty"] < 0.1 < 0.7 < copy["style_score"] and abs(hiss["style_score"]) < 0.05
     assert balance(*texture.values()) > 2 * max(balance(*copy.values()), balance(*hiss.values()))
 
@@ -57,7 +58,9 @@ def test_sharing_work_and_listening_in_change_no_sample(pair, tmp_path, monkeypa
         real = getattr(engine, name)
         monkeypatch.setattr(engine, name, lambda *a, real=real: built.append(real) or real(*a))
     space = {"extractor.kernel": {"grid": [5, 3]}, "strength": {"grid": [0.6, 0.9]}}
-    config = resolve_spec(write_spec(tmp_path, *pair, space=space, base=base, scheduler="asha"))
+    config = resolve_spec(
+        write_spec(tmp_path, *pair, space=space, base=base | {"start": "matched"}, scheduler="asha")
+    )
     assert len(without_ray(config, tmp_path / "run").ended) == 4
     assert [kind.__name__ for kind in built] == ["FrameMatcher", "Style", "Style"]
     for folder in sorted(tmp_path.glob("run/trials/*"))[1::2]:

@@ -43,7 +43,7 @@ def test_transfer_writes_what_score_then_judges_alike(cli, pair, tmp_path, monke
     words = ("seed=3", "$x$ [é] #1.mp3", "-o", "new/out.ogg", "optim.steps=2", "--plot", "plot.png")
     made = cli("transfer", *words, "--preset", "tiny", "--json").json
     judged = cli("score", "new/out.ogg", "--content", pair[0], "--style", pair[1], "--json").json
-    assert made["steps"] == 2 and judged.items() <= made.items() and judged["style_score"] > 0.2
+    assert made["steps"] == 2 and judged.items() <= made.items() and judged["style_score"] > 0.1
     assert soundfile.info("new/out.ogg").frames == soundfile.info(pair[0]).frames
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 

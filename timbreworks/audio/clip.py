@@ -1,4 +1,4 @@
-"""Mono audio in memory."""
+"""Audio in memory."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ import soxr
 
 @dataclass(frozen=True, eq=False)
 class Clip:
-    samples: np.ndarray  # (frames,) float32
+    samples: np.ndarray  # float32 (frames,); only a finished result may be (frames, channels)
     sample_rate: int
     name: str = "audio"  # for messages
 

@@ -1,14 +1,16 @@
-"""The rate, length and level that a result is to have: settled before the work, and applied after it."""
+"""The rate, length, level and channels of a result: settled before the work, and applied after it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from timbreworks.audio.channels import with_image
 from timbreworks.audio.clip import Clip, fit_length
 from timbreworks.audio.level import at_level_of, at_rms, rms
-from timbreworks.audio.write import check_level, writable_rate, write_clip
+from timbreworks.audio.stream import Stream
+from timbreworks.audio.write import check_channels, check_level, writable_rate, write_clip
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Delivery:
     frames: int
     level: float
     output: Path | None
+    channels: Sequence[Clip] = ()  # the content's, where the result is to have their image
 
     @classmethod
     def like(
@@ -37,11 +40,35 @@ class Delivery:
             check_level(output, level)
         return cls(rate, max(1, round((seconds or clips[0].seconds) * rate)), level, output)
 
+    @classmethod
+    def like_channels(
+        cls, channels: Sequence[Clip], output: Path | None, sample_rate: int | None
+    ) -> "Delivery":
+        """Of one recording. A single channel gives a mono result."""
+        if len(channels) == 1:
+            return cls.like(channels, output, sample_rate)
+        if output:
+            check_channels(output, len(channels))
+        level = min(rms(np.array([rms(clip.samples - clip.samples.mean()) for clip in channels])), 1.0)
+        return replace(cls.like(channels, output, sample_rate), level=level, channels=channels)
+
     def finish(self, raw: Clip) -> Clip:
         """Also writes it, where there is an output."""
         samples = Clip(at_rms(raw.samples, 1.0), raw.sample_rate).at_rate(self.sample_rate)
-        samples = at_level_of(fit_length(samples, self.frames), self.level, self.sample_rate)
+        samples = fit_length(samples, self.frames)
+        if self.channels:
+            samples = self._in_channels(samples)
+        # Interleaved, so that the limiter gives all channels one gain.
+        levelled = at_level_of(samples.ravel(), self.level, self.sample_rate * samples[0].size)
+        samples = levelled.reshape(samples.shape)
         clip = Clip(samples, self.sample_rate, self.output.name if self.output else "")
         if self.output:
             write_clip(self.output, clip)
         return clip
+
+    def _in_channels(self, samples: np.ndarray) -> np.ndarray:
+        """The result's spectrum is not the content's, which would tilt the balance. That is set right."""
+        mono = Stream.of(Clip(samples, self.sample_rate))
+        spread = with_image(mono, [Stream.of(clip) for clip in self.channels]).whole().samples
+        wanted = np.array([clip.samples.std() for clip in self.channels])
+        return spread * (wanted / wanted.max() / spread.std(0).clip(min=1e-9))

@@ -11,34 +11,35 @@ from timbreworks.audio.stream import Stream
 _BLOCK_FRAMES = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long write
 
 
-def encode(file: IO[bytes], audio: Stream, container: str, codec: str) -> None:
+def encode(file: IO[bytes], audio: Stream, channels: int, container: str, codec: str) -> None:
     sink = _Sink(file)
     try:
         if codec == "AAC":
-            _with_ffmpeg(sink, audio)
+            _with_ffmpeg(sink, audio, channels)
         else:
-            _with_libsndfile(sink, audio, container, codec)
+            _with_libsndfile(sink, audio, channels, container, codec)
     finally:
         sink.check()
 
 
-def _with_libsndfile(sink: "_Sink", audio: Stream, container: str, codec: str) -> None:
-    with soundfile.SoundFile(sink, "w", audio.sample_rate, 1, codec, format=container) as sound:
+def _with_libsndfile(sink: "_Sink", audio: Stream, channels: int, container: str, codec: str) -> None:
+    with soundfile.SoundFile(sink, "w", audio.sample_rate, channels, codec, format=container) as sound:
         for block in audio.blocks():
             for start in range(0, len(block), _BLOCK_FRAMES):
                 sound.write(block[start : start + _BLOCK_FRAMES])
             sink.check()
 
 
-def _with_ffmpeg(sink: "_Sink", audio: Stream) -> None:
+def _with_ffmpeg(sink: "_Sink", audio: Stream, channels: int) -> None:
     import av
 
+    layout = "mono" if channels == 1 else "stereo"
     # The default time scale counts milliseconds, which would round the length.
     with av.open(sink, "w", format="ipod", options={"movie_timescale": str(audio.sample_rate)}) as container:
-        stream, done = container.add_stream("aac", rate=audio.sample_rate, layout="mono"), 0
+        stream, done = container.add_stream("aac", rate=audio.sample_rate, layout=layout), 0
         for block in audio.blocks():
             frame = av.AudioFrame.from_ndarray(
-                np.ascontiguousarray(block)[None], format="fltp", layout="mono"
+                np.ascontiguousarray(np.atleast_2d(block.T)), format="fltp", layout=layout
             )
             frame.sample_rate, frame.pts, done = audio.sample_rate, done, done + len(block)
             container.mux(stream.encode(frame))

@@ -18,7 +18,8 @@ _MAKE_UP_ROUNDS = 12
 
 
 def rms(samples: np.ndarray) -> float:
-    return float(np.sqrt(np.einsum("i,i->", samples, samples, dtype=np.float64) / len(samples)))
+    values = samples.ravel()
+    return float(np.sqrt(np.einsum("i,i->", values, values, dtype=np.float64) / len(values)))
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ _RATES = {
 }
 _TOO_QUIET_FOR_24_BITS = 1e-4
 _QUIETEST_LOSSY, _QUIETEST_FLAC = 3e-5, 3e-7
-_MOST_FRAMES = 10**9  # WAV and AIFF count their bytes in 32 bits
+_MOST_SAMPLES = 10**9  # WAV and AIFF count their bytes in 32 bits
 
 
 def is_audio_name(path: Path) -> bool:
@@ -56,6 +56,16 @@ def check_level(path: Path, level: float) -> None:
         )
 
 
+def check_channels(path: Path, channels: int) -> None:
+    container, codec = _FORMATS[path.suffix.lower()]
+    # Past stereo, each lossy codec has its own order of channels.
+    if channels > (most := 2 if codec in _RATES else 8 if container == "FLAC" else 1024):
+        raise InputError(
+            f"{path}: this format is written with at most {most} channels, and the content has {channels}. "
+            "Write a .wav, or use channels=mono."
+        )
+
+
 def writable_rate(path: Path, sample_rate: int) -> int:
     """Lossy codecs take only some rates: the next one up, or their highest."""
     rates = _RATES.get(_FORMATS[path.suffix.lower()][1], (sample_rate,))
@@ -63,24 +73,24 @@ def writable_rate(path: Path, sample_rate: int) -> int:
 
 
 def write_clip(path: Path, clip: Clip) -> None:
-    write_stream(path, Stream.of(clip), rms(clip.samples))
+    write_stream(path, Stream.of(clip), rms(clip.samples), clip.samples[0].size)
 
 
-def write_stream(path: Path, audio: Stream, level: float) -> None:
+def write_stream(path: Path, audio: Stream, level: float, channels: int = 1) -> None:
     """`level` is about the audio's RMS, which must be known before the first sample is written."""
     container, codec = _FORMATS[path.suffix.lower()]
-    audio = audio.at_rate(writable_rate(path, audio.sample_rate))
+    if (rate := writable_rate(path, audio.sample_rate)) != audio.sample_rate:
+        audio = audio.at_rate(rate)
+    is_long = audio.frames * channels > _MOST_SAMPLES
     if codec == "PCM_24" and container != "FLAC" and level < _TOO_QUIET_FOR_24_BITS:
         codec = "FLOAT"
-    if audio.frames > _MOST_FRAMES and container == "AIFF":
+    if is_long and container == "AIFF":
         raise InputError(f"{path}: AIFF cannot hold audio this long. Write a .wav or a .flac.")
     with whole_file(path) as file:
-        encode(
-            file, audio, "RF64" if audio.frames > _MOST_FRAMES and container == "WAV" else container, codec
-        )
+        encode(file, audio, channels, "RF64" if is_long and container == "WAV" else container, codec)
     if codec in _RATES:
         # Lossy codecs overshoot, so a result just under full scale could still clip on playback.
         with ByteRange(path) as written:
             peak = BlockDecoder().first_pass(written, lambda blocks: max(np.abs(b).max() for b in blocks))
         if peak >= 1:
-            write_stream(path, audio.map(lambda block: block * np.float32(CEILING / peak)), level)
+            write_stream(path, audio.map(lambda block: block * np.float32(CEILING / peak)), level, channels)

@@ -1,102 +1,131 @@
 """How much of a style a recording has taken on, and how much of the content it has kept."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.filters import chroma_filters, mel_filters
-from timbreworks.audio.level import at_rate_and_rms
+from timbreworks.audio.filters import chroma_filters
 from timbreworks.audio.stft import Stft
+from timbreworks.errors import InputError
+from timbreworks.memo import Memo
+from timbreworks.metrics.note_scores import note_f1
+from timbreworks.metrics.spectral import LEVEL_RATE, Gaussian, flicker, log_mel, texture, unit_wave
+from timbreworks.metrics.spectral import bands_below as bands_below
+from timbreworks.transcription.notes import transcribe
+from timbreworks.transcription.performance import analyse_performance
 
+SCORE_VERSION = 2
 MIN_SECONDS = 0.05
-LEVEL_RATE = 16000
-_LEVEL_STFT = Stft(512, 160)
-_PITCH_STFT = Stft(2048, 512)  # long enough to tell semitones apart from about 130 Hz
-_BANDS = 40
-_FLOOR = 1e-6  # 60 dB under the clip's mean power, so that dither and digital silence read alike
 SAME_SOUND = 1e-2  # a distance this small is rounding
+
+_PITCH_STFT = Stft(2048, 512)  # long enough to tell semitones apart from about 130 Hz
+_UNPITCHED, _PITCHED = 0.15, 0.45  # musicalities, between which the notes come to count
+_NOTES_WEIGHT, _PITCH_WEIGHT = 0.8, 0.1  # for pitched content; rhythm has the rest
+_STYLE_FLICKER_SHARE = 0.25  # of what a livelier style has over the content: so much is no fault
+_HALF_SMOOTH = 0.17  # the added flicker at which smoothness is a half
+_FLICKER_COST = 0.6  # the most of the content score that flicker takes
 
 
 @dataclass(frozen=True)
 class Scores:
+    """docs/transfer.md defines each. Version 1 has no `notes` or `smoothness`."""
+
     style_score: float  # 0 for the content, 1 for the style; negative when further away than the content
-    content_score: float  # the mean of the next two, each counted from 0
+    content_score: float
     rhythm: float
     pitch: float
+    notes: float | None = None
+    smoothness: float | None = None
+    score_version: int = 1
 
 
-class Judge:
+class Scorer:
     """Scores any number of results against one content and its styles, which are analysed once."""
 
-    def __init__(self, content: Clip, styles: Sequence[Clip], weights: Sequence[float] | None = None) -> None:
-        self._levels, self._chroma = _analyse(content)
-        self._style = Gaussian.of([log_mel(unit_wave(style)) for style in styles], weights)
-        self._content_distance = Gaussian.of([self._levels]).distance(self._style)
+    def __init__(
+        self,
+        content: Clip,
+        styles: Sequence[Clip],
+        weights: Sequence[float] | None = None,
+        version: int = SCORE_VERSION,
+        memo: Memo | None = None,
+    ) -> None:
+        """Scorers that share a `memo` share the styles' analysis too."""
+        if version not in (1, SCORE_VERSION):
+            raise InputError(
+                f"There is no score version {version}. Use {SCORE_VERSION}, or 1 for release 0.1's."
+            )
+        self.version = version
+        self._colour, self._texture, style_flicker = (memo or Memo()).get(
+            ("style's features", *styles), weights, lambda: _style_features(styles, weights)
+        )
+        wave = unit_wave(content)
+        self._levels, self._chroma = log_mel(wave), _chroma(wave)
+        self._colour_distance = Gaussian.of([self._levels]).distance(self._colour)
+        if version == 1:
+            return
+        self._texture_distance = Gaussian.of([texture(wave)]).distance(self._texture)
+        own_flicker = flicker(self._levels)
+        self._allowed_flicker = own_flicker + _STYLE_FLICKER_SHARE * max(0.0, style_flicker - own_flicker)
+        self._notes = transcribe(content)
+        musicality = analyse_performance(content, self._notes).musicality
+        self._pitchedness = min(max((musicality - _UNPITCHED) / (_PITCHED - _UNPITCHED), 0.0), 1.0)
 
     def __call__(self, result: Clip) -> Scores:
-        levels, chroma = _analyse(result)
-        distance = Gaussian.of([levels]).distance(self._style)
-        style = 1 - distance / self._content_distance if self._content_distance > SAME_SOUND else 0.0
+        wave = unit_wave(result)
+        levels = log_mel(wave)
+        colour = _gain(levels, self._colour, self._colour_distance)
         # Content past the end of a short result has not survived.
         covered = min(1.0, levels.shape[1] / self._levels.shape[1])
-        rhythm = covered * _rhythm(self._levels, levels)
-        pitch = covered * _pitch(self._chroma, chroma)
-        values = (style, (max(rhythm, 0) + max(pitch, 0)) / 2, rhythm, pitch)
-        return Scores(*(round(value, 4) + 0.0 for value in values))  # adding zero turns -0.0 into 0.0
+        rhythm, pitch = covered * _rhythm(self._levels, levels), covered * _pitch(self._chroma, _chroma(wave))
+        if self.version == 1:
+            return Scores(*_rounded(colour, (max(rhythm, 0) + max(pitch, 0)) / 2, rhythm, pitch))
 
-
-@dataclass(frozen=True)
-class Gaussian:
-    mean: torch.Tensor
-    covariance: torch.Tensor
-
-    @classmethod
-    def of(cls, clips: Sequence[torch.Tensor], weights: Sequence[float] | None = None) -> "Gaussian":
-        """Fit the frames of (features, frames) clips, each counting by its weight and not its length."""
-        weights = weights or [1.0] * len(clips)
-        frames = torch.cat(list(clips), dim=1).double()
-        shares = torch.cat(
-            [torch.full([c.shape[1]], w / c.shape[1]) for c, w in zip(clips, weights, strict=True)]
+        # An equaliser gains colour alone, and noise loses in texture what it gains in colour.
+        style = min(colour, _gain(texture(wave), self._texture, self._texture_distance))
+        notes = note_f1(self._notes, transcribe(result))
+        added_flicker = math.sqrt(max(0.0, flicker(levels) ** 2 - self._allowed_flicker**2))
+        smoothness = 1 / (1 + (added_flicker / _HALF_SMOOTH) ** 2)
+        tune = self._pitchedness * (_NOTES_WEIGHT * notes + _PITCH_WEIGHT * max(pitch, 0))
+        kept = tune + (1 - self._pitchedness * (_NOTES_WEIGHT + _PITCH_WEIGHT)) * max(rhythm, 0)
+        content = kept * (1 - _FLICKER_COST * (1 - smoothness))
+        return replace(
+            Scores(*_rounded(style, content, rhythm, pitch, notes, smoothness)), score_version=self.version
         )
-        shares = shares.double() / shares.double().sum()
-        return cls(frames @ shares, torch.cov(frames, correction=0, aweights=shares))
-
-    def distance(self, other: "Gaussian") -> float:
-        """The Fréchet distance itself, not its square."""
-        values, vectors = torch.linalg.eigh(self.covariance)
-        root = vectors * values.clamp(min=0).sqrt()
-        shared = torch.linalg.eigvalsh(root.T @ other.covariance @ root).clamp(min=0).sqrt().sum()
-        spread = self.covariance.trace() + other.covariance.trace() - 2 * shared
-        return float(((self.mean - other.mean).square().sum() + spread).clamp(min=0).sqrt())
 
 
 def pitch_score(content: Clip, result: Clip) -> float:
     """The `pitch` of `Scores`, which needs no style."""
-    return _pitch(_analyse(content)[1], _analyse(result)[1])
+    return _pitch(_chroma(unit_wave(content)), _chroma(unit_wave(result)))
 
 
-def log_mel(wave: torch.Tensor) -> torch.Tensor:
-    """(bands, frames) of a 16 kHz wave at unit RMS."""
-    filters = mel_filters(LEVEL_RATE, _LEVEL_STFT.n_fft, _BANDS) / _LEVEL_STFT.window(wave).square().sum()
-    return torch.cat([(filters @ m.square() + _FLOOR).log() for m in _LEVEL_STFT.magnitude_blocks(wave)], 1)
+def _style_features(
+    styles: Sequence[Clip], weights: Sequence[float] | None
+) -> tuple[Gaussian, Gaussian, float]:
+    """Their colour, their texture, and the most that one of them flickers."""
+    waves = [unit_wave(style) for style in styles]
+    levels, textures = [log_mel(wave) for wave in waves], [texture(wave) for wave in waves]
+    return Gaussian.of(levels, weights), Gaussian.of(textures, weights), max(map(flicker, levels))
 
 
-def bands_below(hertz: float) -> int:
-    """How many of `log_mel`'s bands have their peaks under this frequency."""
-    peaks = mel_filters(LEVEL_RATE, _LEVEL_STFT.n_fft, _BANDS).argmax(1)
-    return int((peaks * (LEVEL_RATE / _LEVEL_STFT.n_fft) < hertz).sum())
+def _gain(features: torch.Tensor, style: Gaussian, content_distance: float) -> float:
+    """The share removed of the content's distance to the style."""
+    if content_distance <= SAME_SOUND:
+        return 0.0
+    return 1 - Gaussian.of([features]).distance(style) / content_distance
 
 
-def unit_wave(clip: Clip) -> torch.Tensor:
-    return torch.from_numpy(at_rate_and_rms(clip, LEVEL_RATE, 1.0))
+def _rounded(*values: float) -> list[Any]:
+    return [round(value, 4) + 0.0 for value in values]  # adding zero turns -0.0 into 0.0
 
 
-def _analyse(clip: Clip) -> tuple[torch.Tensor, torch.Tensor]:
-    wave = unit_wave(clip)
+def _chroma(wave: torch.Tensor) -> torch.Tensor:
     filters = chroma_filters(LEVEL_RATE, _PITCH_STFT.n_fft)
-    return log_mel(wave), torch.cat([filters @ m.square() for m in _PITCH_STFT.magnitude_blocks(wave)], 1)
+    return torch.cat([filters @ m.square() for m in _PITCH_STFT.magnitude_blocks(wave)], 1)
 
 
 def _rhythm(content: torch.Tensor, result: torch.Tensor) -> float:

@@ -6,13 +6,14 @@ import torch
 import torch.nn.functional as F
 
 from timbreworks.audio.clip import Clip
-from timbreworks.metrics.scores import LEVEL_RATE, SAME_SOUND, Gaussian, log_mel, unit_wave
+from timbreworks.metrics.scores import SAME_SOUND
+from timbreworks.metrics.spectral import LEVEL_RATE, Gaussian, log_mel, unit_wave
 
 _WINDOW_FRAMES = 100  # a second
 _MOST_WINDOWS = 32
 
 
-class TextureJudge:
+class TextureScorer:
     """`style_score` is 0 for white noise and 1 for the sources. `novelty` is 0 for any excerpt of them."""
 
     def __init__(self, sources: Sequence[Clip], weights: Sequence[float] | None = None) -> None:
@@ -27,8 +28,8 @@ class TextureJudge:
         width = min(_WINDOW_FRAMES, *(clip.shape[1] for clip in (levels, *self._sources)))
         windows = levels.unfold(1, width, width).transpose(0, 1)
         windows = windows[:: -(-len(windows) // _MOST_WINDOWS)]
-        likeness = torch.stack([_best_correlations(windows, source) for source in self._sources]).amax(0)
-        return {"style_score": style, "novelty": float(1 - likeness.clamp(0, 1).mean())}
+        similarity = torch.stack([_best_correlations(windows, source) for source in self._sources]).amax(0)
+        return {"style_score": style, "novelty": float(1 - similarity.clamp(0, 1).mean())}
 
 
 def _best_correlations(windows: torch.Tensor, source: torch.Tensor) -> torch.Tensor:

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from scipy.spatial import KDTree
 
+from timbreworks.audio.channels import Channels
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.cross_synthesis import crossed
 from timbreworks.audio.filters import mel_filters
@@ -51,6 +52,7 @@ class HybridConfig(StftConfig):
     mosaic: MosaicConfig = field(default_factory=MosaicConfig)
     max_seconds: float = setting(MAX_SECONDS, above=0, at_most=20_000)
     output_rate: int | None = setting(None, at_least=4000, at_most=384_000)
+    channels: Channels = "mono"
 
 
 HYBRID = Schema(HybridConfig)

@@ -6,25 +6,35 @@ from pathlib import Path
 
 import numpy as np
 
+from timbreworks.audio.channels import Channels
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.delivery import Delivery
-from timbreworks.audio.read import AudioSource, is_silent, read_clip, read_clips, source_paths
+from timbreworks.audio.downmix import to_mono
+from timbreworks.audio.read import (
+    AudioSource,
+    is_silent,
+    read_channels,
+    read_clip,
+    read_clips,
+    source_paths,
+)
 from timbreworks.audio.write import check_audio_output
 from timbreworks.errors import InputError, TimbreworksError, unknown_name
-from timbreworks.hardware import torch_threads
+from timbreworks.hardware import job_device, torch_threads
 from timbreworks.memo import Memo
-from timbreworks.metrics.scores import MIN_SECONDS, Judge, Scores
+from timbreworks.metrics.scores import MIN_SECONDS, SCORE_VERSION, Scorer, Scores
 from timbreworks.optimisation.config import TextureConfig, TransferConfig
-from timbreworks.optimisation.engine import Engine, Watch
+from timbreworks.optimisation.gains.engine import GainEngine
 from timbreworks.optimisation.hybrids import METHODS, HybridConfig, hybrid_of
-from timbreworks.optimisation.synthesis import Optimised
+from timbreworks.optimisation.optimise import Optimised, Watch
+from timbreworks.optimisation.spectrogram.engine import SpectrogramEngine
 from timbreworks.plots import check_picture_output, draw_spectrograms
 from timbreworks.progress import log
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    samples: np.ndarray = field(repr=False)  # mono, float32
+    samples: np.ndarray = field(repr=False)  # float32 (frames,), or (frames, channels) with channels=keep
     sample_rate: int
     scores: Scores | None  # None for a texture
     losses: list[list[float]] = field(repr=False)  # for each stretch: at its start and after each step
@@ -38,23 +48,49 @@ def run_transfer(
     output: Path | None = None,
     plot: Path | None = None,
     sample_rate: int | None = None,
-    memo: Memo | None = None,
-    watch: Watch | None = None,
 ) -> Result:
     _check_outputs(output, plot, [content, *styles])
-    content_clip = read_clip(content, sample_rate, name="The content", max_seconds=config.max_seconds)
+    clip, channels = read_content(content, sample_rate, config.channels, config.max_seconds)
     style_clips = read_clips(styles, sample_rate, "style", config.max_seconds)
-    delivery = Delivery.like([content_clip], output, config.output_rate)
-    with torch_threads(config.threads):
-        engine = Engine(config, style_clips, content_clip.seconds, content_clip, memo)
-        raw, optimised = engine.transfer(content_clip, config, watch)
-        clip = _finish(raw, optimised, delivery)
-        judge = judge_of(content_clip, style_clips, config.loss.blend, memo or Memo())
-        scores = judge(_as_written(clip, output))
+    job_device(config.device)
+    if config.start == "auto" and (changed := config.changed_spectrogram_settings):
+        log.info("Optimising the spectrogram from the matched start, since %s is set.", changed[0])
+    result = transfer_clip(config, clip, channels, style_clips, output, Memo())
     if plot:
-        panels = [("Content", content_clip), *(("Style", style) for style in style_clips), ("Result", clip)]
-        draw_spectrograms(plot, panels, optimised.losses)
+        panels = [("Content", clip), *(("Style", style) for style in style_clips)]
+        draw_spectrograms(
+            plot, [*panels, ("Result", _mono(result.samples, result.sample_rate))], result.losses
+        )
+    return result
+
+
+def transfer_clip(
+    config: TransferConfig,
+    content: Clip,
+    channels: Sequence[Clip],
+    styles: Sequence[Clip],
+    output: Path | None,
+    memo: Memo,
+    watch: Watch | None = None,
+    score_version: int = SCORE_VERSION,
+) -> Result:
+    """A transfer of audio that has been read. Calls that share a `memo` analyse each clip only once."""
+    delivery = Delivery.like_channels(channels, output, config.output_rate)
+    with torch_threads(config.threads):
+        optimised = transfer_engine(config, content, styles, memo).transfer(watch)
+        clip = _finish(optimised, delivery)
+        scores = scorer_for(content, styles, config.loss.blend, memo, score_version)(
+            _as_written(clip, output)
+        )
     return Result(clip.samples, clip.sample_rate, scores, optimised.losses, optimised.diverged)
+
+
+def transfer_engine(
+    config: TransferConfig, content: Clip, styles: Sequence[Clip], memo: Memo
+) -> GainEngine | SpectrogramEngine:
+    if config.optimises_gains:
+        return GainEngine(config, styles, content, memo)
+    return SpectrogramEngine(config, styles, content.seconds, content, memo)
 
 
 def run_texture(
@@ -74,11 +110,12 @@ def run_texture(
         )
     _check_outputs(output, plot, sources)
     clips = read_clips(sources, sample_rate, "source", config.max_seconds)
+    job_device(config.device)
     with torch_threads(config.threads):
-        engine = Engine(config, clips, seconds, memo=memo)
+        engine = SpectrogramEngine(config, clips, seconds, memo=memo)
         delivery = Delivery.like(clips, output, config.output_rate, seconds, config.loss.blend)
-        raw, optimised = engine.texture(watch)
-    clip = _finish(raw, optimised, delivery)
+        optimised = engine.texture(watch)
+    clip = _finish(optimised, delivery)
     if plot:
         draw_spectrograms(
             plot, [*(("Source", source) for source in clips), ("Result", clip)], optimised.losses
@@ -99,25 +136,46 @@ def run_hybrid(
         raise unknown_name("The method", method, METHODS)
     _check_outputs(output, plot, [content, style])
     shortest = max(config.n_fft / config.sample_rate, MIN_SECONDS)
-    content_clip, style_clip = (
-        read_clip(source, sample_rate, name=name, min_seconds=shortest, max_seconds=config.max_seconds)
-        for name, source in (("The content", content), ("The style", style))
+    content_clip, channels = read_content(content, sample_rate, config.channels, config.max_seconds, shortest)
+    style_clip = read_clip(
+        style, sample_rate, name="The style", min_seconds=shortest, max_seconds=config.max_seconds
     )
-    delivery = Delivery.like([content_clip], output, config.output_rate)
+    delivery = Delivery.like_channels(channels, output, config.output_rate)
     clip = delivery.finish(hybrid_of(method, content_clip, style_clip, config))
+    written = _as_written(clip, output)
     if plot:
-        draw_spectrograms(plot, [("Content", content_clip), ("Style", style_clip), ("Result", clip)])
-    scores = Judge(content_clip, [style_clip])(_as_written(clip, output))
-    return Result(clip.samples, clip.sample_rate, scores, [], False)
+        draw_spectrograms(plot, [("Content", content_clip), ("Style", style_clip), ("Result", written)])
+    return Result(clip.samples, clip.sample_rate, Scorer(content_clip, [style_clip])(written), [], False)
 
 
-def judge_of(content: Clip, styles: Sequence[Clip], blend: Sequence[float] | None, memo: Memo) -> Judge:
-    return memo.get(("judge", content, *styles), blend, lambda: Judge(content, styles, blend))
+def read_content(
+    source: AudioSource, sample_rate: int | None, keep: Channels, max_seconds: float, min_seconds: float = 0.0
+) -> tuple[Clip, list[Clip]]:
+    """The mono mix, and the channels that the result is to have."""
+    limits = {"min_seconds": min_seconds, "max_seconds": max_seconds}
+    if keep == "mono":
+        clip = read_clip(source, sample_rate, name="The content", **limits)
+        return clip, [clip]
+    channels = read_channels(source, sample_rate, name="The content", **limits)
+    samples = np.stack([channel.samples for channel in channels], axis=1)
+    return _mono(samples, channels[0].sample_rate, channels[0].name), channels
+
+
+def scorer_for(
+    content: Clip, styles: Sequence[Clip], blend: Sequence[float] | None, memo: Memo, version: int
+) -> Scorer:
+    return memo.get(
+        ("scorer", content, *styles), (blend, version), lambda: Scorer(content, styles, blend, version, memo)
+    )
+
+
+def _mono(samples: np.ndarray, sample_rate: int, name: str = "") -> Clip:
+    return Clip(to_mono(samples.reshape(len(samples), -1), sample_rate), sample_rate, name)
 
 
 def _as_written(clip: Clip, output: Path | None) -> Clip:
     """Scores are of this: a lossy codec changes them."""
-    return read_clip(output, max_seconds=float("inf")) if output else clip
+    return read_clip(output, max_seconds=float("inf")) if output else _mono(clip.samples, clip.sample_rate)
 
 
 def _check_outputs(output: Path | None, plot: Path | None, inputs: Sequence[AudioSource]) -> None:
@@ -127,8 +185,9 @@ def _check_outputs(output: Path | None, plot: Path | None, inputs: Sequence[Audi
         check_picture_output(plot, source_paths(*inputs))
 
 
-def _finish(raw: Clip, optimised: Optimised, delivery: Delivery) -> Clip:
-    if not np.isfinite(raw.samples).all() or is_silent([raw.samples * np.float32(1e-3)]):
+def _finish(optimised: Optimised, delivery: Delivery) -> Clip:
+    samples = optimised.clip.samples
+    if not np.isfinite(samples).all() or is_silent([samples * np.float32(1e-3)]):
         raise TimbreworksError(
             "The optimisation ended in silence, so nothing was written. Check the loss weights."
         )
@@ -136,4 +195,4 @@ def _finish(raw: Clip, optimised: Optimised, delivery: Delivery) -> Clip:
         log.warning(
             "The optimisation diverged; this is its best finite state. Lower optim.lr or the loss weights."
         )
-    return delivery.finish(raw)
+    return delivery.finish(optimised.clip)

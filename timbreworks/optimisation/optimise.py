@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
+from timbreworks.audio.clip import Clip
 from timbreworks.optimisation.config import OptimConfig
 from timbreworks.progress import Progress
 
@@ -13,6 +14,15 @@ _ADAM_LR = 0.02
 _LINE_SEARCH_EVALUATIONS = 25
 
 Objective = Callable[[torch.Tensor], torch.Tensor]
+# Called after each step with the share of the work done, and a function that renders the result so far.
+Watch = Callable[[float, Callable[[], Clip]], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Optimised:
+    clip: Clip  # at the engine's own rate, and at about the working level
+    losses: list[list[float]]  # a curve for each stretch
+    diverged: bool
 
 
 @dataclass(frozen=True, eq=False)

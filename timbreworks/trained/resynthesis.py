@@ -7,6 +7,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
+from timbreworks.audio.channels import Channels
 from timbreworks.audio.cross_synthesis import crossed
 from timbreworks.audio.phase import refined
 from timbreworks.audio.stft import BLOCK_FRAMES, magnitude
@@ -25,6 +26,7 @@ class ResynthConfig:
     a_m: float = setting(0.0, at_least=0, at_most=1)
     iterations: int = setting(12, at_least=0, at_most=200)
     output_rate: int | None = setting(None, at_least=4000, at_most=384_000)
+    channels: Channels = "mono"
 
 
 def resynthesised(
@@ -53,13 +55,15 @@ def resynthesised(
     return replace(audio, blocks=blocks)
 
 
-def _outputs(model: TimbreAutoencoder, heard: Tape, frames: int, block_frames: int) -> Iterator[np.ndarray]:
+def _outputs(
+    model: TimbreAutoencoder, original: Tape, frames: int, block_frames: int
+) -> Iterator[np.ndarray]:
     state = None
     hop, edge, context = model.stft.hop_samples, model.config.edge_frames, model.config.context_frames
     for first in range(0, frames, block_frames):
         count = min(block_frames, frames - first) + 2 * context
         start = (first - context - edge) * hop
-        wave = _tensor(heard.read(start, start + (count - 1 + 2 * edge) * hop), model)
+        wave = _tensor(original.read(start, start + (count - 1 + 2 * edge) * hop), model)
         with torch.no_grad():
             outputs, state = model(model.stft(wave, edge, edge + count)[None], state)
         yield outputs[0].cpu().numpy()
@@ -85,12 +89,12 @@ def _synthesis(
     return _as_loud_as(made, wave[edge * stft.hop_samples :][:samples], stft.hop_samples)
 
 
-def _as_loud_as(made: torch.Tensor, heard: torch.Tensor, hop: int) -> torch.Tensor:
+def _as_loud_as(made: torch.Tensor, original: torch.Tensor, hop: int) -> torch.Tensor:
     """Frames whose phases disagree partly cancel, and long ones smear an onset. This undoes both."""
     step = hop // _LOUDNESS_STEPS if hop % _LOUDNESS_STEPS == 0 else hop
     reach = _LOUDNESS_REACH * hop // (_LOUDNESS_STEPS * step)
     window = torch.hann_window(2 * reach + 3, periodic=False, device=made.device)[None, None, 1:-1]
-    energies = torch.stack([heard, made]).view(2, 1, -1, step).square().mean(-1)
+    energies = torch.stack([original, made]).view(2, 1, -1, step).square().mean(-1)
     wanted, present = F.conv1d(energies, window, padding=reach)
     gain = (wanted / (present + 1e-4 * wanted + 1e-30)).sqrt()
     return made * F.interpolate(gain[None], scale_factor=step, mode="linear")[0, 0]

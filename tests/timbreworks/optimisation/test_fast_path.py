@@ -8,9 +8,9 @@ from timbreworks.audio.read import read_clip
 from timbreworks.models.fixed_conv import FixedConv1d
 from timbreworks.optimisation.config import TRANSFER
 from timbreworks.optimisation.extractors.shallow import Shallow, random_filters
-from timbreworks.optimisation.loss import Content, Listener, Loss, Style
-from timbreworks.optimisation.reference import PlainLoss
-from timbreworks.optimisation.representation import Representation
+from timbreworks.optimisation.spectrogram.loss import Content, FeatureModel, Loss, Style
+from timbreworks.optimisation.spectrogram.reference import PlainLoss
+from timbreworks.optimisation.spectrogram.representation import Representation
 from timbreworks.optimisation.targets import GramTarget
 
 
@@ -56,11 +56,11 @@ def test_loss_and_gradient_equal_plain_autograd_on_real_audio(recordings, device
     torch.manual_seed(0)
     plain = PlainLoss(random_filters(1024, 513, 11).to(device), content, style, content_weight=0.1)
     torch.manual_seed(0)
-    listener = Listener(representation, Shallow(config.extractor, 513, 200).to(device), None, None)
+    model = FeatureModel(representation, Shallow(config.extractor, 513, 200).to(device), None, None)
     fast = Loss(
         config.loss,
-        listener,
-        Style(listener, [trumpet], [1.0], 500),
+        model,
+        Style(model, [trumpet], [1.0], 500),
         content[0],
         Content(content, content, 0.1),
     )

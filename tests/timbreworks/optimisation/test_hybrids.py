@@ -45,7 +45,9 @@ def test_blocks_change_nothing(method, monkeypatch):
 
 
 def test_each_method_takes_what_it_should_from_each_sound():
-    assert all(timbreworks.hybrid(method, CONTENT, STYLE).scores.style_score > 0.1 for method in METHODS)
+    for method in METHODS:  # version 1 counts colour alone, which is all that `envelope` takes
+        result = timbreworks.hybrid(method, CONTENT, STYLE)
+        assert timbreworks.score(result, CONTENT, STYLE, version=1).style_score > 0.1
     assert timbreworks.hybrid("envelope", CONTENT, STYLE).scores.pitch > 0.7
     assert timbreworks.hybrid("envelope", CONTENT, STYLE, envelope={"of": "content"}).scores.pitch < 0.4
     repeated = np.resize(STYLE.samples, len(CONTENT.samples))

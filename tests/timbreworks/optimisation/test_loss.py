@@ -5,9 +5,9 @@ import torch
 
 from timbreworks import Extractor
 from timbreworks.optimisation.config import TRANSFER, OptimConfig
-from timbreworks.optimisation.loss import Content, Listener, Loss, Style
 from timbreworks.optimisation.optimise import minimise
-from timbreworks.optimisation.representation import Representation
+from timbreworks.optimisation.spectrogram.loss import Content, FeatureModel, Loss, Style
+from timbreworks.optimisation.spectrogram.representation import Representation
 from timbreworks.progress import Progress
 
 
@@ -21,14 +21,14 @@ def parts():
     torch.manual_seed(0)
     config = TRANSFER.resolve(overrides={"representation": {"n_fft": 64, "hop_samples": 16}})
     representation = Representation(config.representation)
-    listener = Listener(representation, Identity(config.extractor, 33, 20), None, None)
+    model = FeatureModel(representation, Identity(config.extractor, 33, 20), None, None)
     wave = torch.randn(19 * 16) * torch.linspace(0, 1, 19 * 16)
-    style, content = Style(listener, [wave], [1.0], 100), torch.rand(33, 20)
+    style, content = Style(model, [wave], [1.0], 100), torch.rand(33, 20)
 
     def loss(content_weight=0.0, **settings):
         resolved = TRANSFER.resolve(overrides={"loss": settings}).loss
         return Loss(
-            resolved, listener, style, style.time_envelope(20), Content(content, content, content_weight)
+            resolved, model, style, style.time_envelope(20), Content(content, content, content_weight)
         )
 
     return loss, content, representation.encode(wave, 0, 20), 3 * torch.rand(33, 20) - 1

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 
 from timbreworks.audio.stft import Stft, magnitude
-from timbreworks.optimisation.frame_search import FLOOR, STEPS_PER_OCTAVE, Analyser, search
+from timbreworks.optimisation.spectrogram.frame_search import FLOOR, STEPS_PER_OCTAVE, Analyser, search
 
 _PITCH_WEIGHT = 60.0
 _ENVELOPE_HZ = 400.0  # wide enough to span the gap between two partials of most notes

@@ -1,6 +1,7 @@
-"""The engine: it puts a representation, an extractor, a start and a phase together for one job."""
+"""A representation, an extractor, a start and a phase method, put together for one job."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 
@@ -15,27 +16,21 @@ from timbreworks.optimisation import stretches
 from timbreworks.optimisation.config import TextureConfig, TransferConfig
 from timbreworks.optimisation.extractors import extractor_class
 from timbreworks.optimisation.extractors.base import Extractor
-from timbreworks.optimisation.loss import Content, Listener, Style
-from timbreworks.optimisation.matching import FrameMatcher
-from timbreworks.optimisation.phase_starts import content_phase, random_phase, spsi_phase
-from timbreworks.optimisation.representation import Representation
-from timbreworks.optimisation.shuffling import shuffled
-from timbreworks.optimisation.synthesis import Optimised, Stretch, optimise_stretches
+from timbreworks.optimisation.optimise import Optimised, Watch
+from timbreworks.optimisation.spectrogram.loss import Content, FeatureModel, Style
+from timbreworks.optimisation.spectrogram.matching import FrameMatcher
+from timbreworks.optimisation.spectrogram.representation import Representation
+from timbreworks.optimisation.spectrogram.starts import content_phase, random_phase, shuffled, spsi_phase
+from timbreworks.optimisation.spectrogram.synthesis import Stretch, optimise_stretches
 
 _NOISE_RMS = 0.3 * WORKING_RMS
 _START_PHASE_ITERATIONS = 16
 _PREVIEW_PHASE_ITERATIONS = 8
 _STRETCH_COPIES = 6
 
-# Called after each step with the share of the work done, and a way to hear the result so far.
-Watch = Callable[[float, Callable[[], Clip]], None]
 
-
-class Engine:
-    """Building it checks the settings against the clips. `transfer` and `texture` do the long work.
-
-    Both give a clip at the working rate and about the working level, and the course of the optimisation.
-    """
+class SpectrogramEngine:
+    """Building it checks the settings against the clips. `transfer` and `texture` do the long work."""
 
     def __init__(
         self,
@@ -47,9 +42,11 @@ class Engine:
     ) -> None:
         """Engines that share a `memo` build the extractor, and analyse the same clips, only once."""
         self._config, self._device, self._memo = config, choose_device(config.device), memo or Memo()
-        self._styles, self._shares = _blend(styles, config.loss.blend)
-        kind = extractor_class(config.extractor.name)
-        self._representation = Representation(kind.representation(config.extractor, config.representation))
+        self._styles, self._shares = config.loss.blended(styles)
+        self._content, kind = content, extractor_class(config.extractor.name)
+        self._representation = Representation(
+            kind.representation(config.sized_extractor, config.representation)
+        )
         self._rate, self._stft = self._representation.config.sample_rate, self._representation.stft
         self._check_memory(seconds)
         self._samples = max(1, round(seconds * self._rate))
@@ -73,23 +70,22 @@ class Engine:
         ):
             if value < least:
                 raise InputError(f"{name} is {value:g}, and this extractor needs {least:.3g}. Raise it.")
-        self._listener = Listener(
+        self._model = FeatureModel(
             self._representation.to(self._device),
             extractor,
             config.loss.style_layers,
             getattr(config.loss, "content_layers", None),
         )
 
-    def transfer(
-        self, content: Clip, config: TransferConfig, watch: Watch | None = None
-    ) -> tuple[Clip, Optimised]:
+    def transfer(self, watch: Watch | None = None) -> Optimised:
+        content, config = cast(Clip, self._content), cast(TransferConfig, self._config)
         wave, level = self._wave(content), None
         if len(self._spans) > 1:
             level = stretches.slow_level(wave, self._stft.hop_samples, min(self._longest, self._frames))
             wave = stretches.levelled(wave, level)
         wave, styles = wave.to(self._device), self._style_waves()
         matcher = None
-        if config.start == "matched":
+        if config.start in ("auto", "matched"):
             matcher = self._memo.get(
                 ("matcher", content, *self._styles),
                 (self._stft, self._rate, self._shares, self._spans, self._longest, self._device),
@@ -107,7 +103,7 @@ class Engine:
 
         return self._synthesise(styles, stretch, watch, wave, level)
 
-    def texture(self, watch: Watch | None = None) -> tuple[Clip, Optimised]:
+    def texture(self, watch: Watch | None = None) -> Optimised:
         sources = self._style_waves()
 
         def stretch(first: int, last: int) -> tuple[torch.Tensor, None]:
@@ -130,14 +126,14 @@ class Engine:
         )
 
     def _extractor(self, kind: type[Extractor], frames: int) -> Extractor:
-        config, rows = self._config, self._representation.heard.rows
+        config, rows = self._config, self._representation.features_input.rows
 
         def build() -> tuple[Extractor, int]:
             with seeded(config.seed):
-                extractor = kind(config.extractor, rows, frames)
+                extractor = kind(config.sized_extractor, rows, frames)
             return extractor.to(self._device).eval().requires_grad_(False), frames
 
-        self._extractor_key: tuple[object, ...] = (config.extractor, config.seed, rows, self._device)
+        self._extractor_key: tuple[object, ...] = (config.sized_extractor, config.seed, rows, self._device)
         extractor, built_for = self._memo.get("extractor", self._extractor_key, build)
         if extractor.fixed_frames and built_for != frames:
             return self._memo.get(("extractor", *self._styles), (*self._extractor_key, frames), build)[0]
@@ -150,48 +146,48 @@ class Engine:
         watch: Watch | None,
         content: torch.Tensor | None = None,
         level: torch.Tensor | None = None,
-    ) -> tuple[Clip, Optimised]:
-        listener, iterations = self._listener, self._config.phase.iterations
-        heard_by = (*self._extractor_key, listener.extractor.fixed_frames, self._representation.config)
+    ) -> Optimised:
+        model, iterations = self._model, self._config.phase.iterations
+        features_key = (*self._extractor_key, model.extractor.fixed_frames, self._representation.config)
         style = self._memo.get(
             ("style", *self._styles),
-            (heard_by, listener.style_layers, self._shares, self._longest),
-            lambda: Style(listener, styles, self._shares, self._longest),
+            (features_key, model.style_layers, self._shares, self._longest),
+            lambda: Style(model, styles, self._shares, self._longest),
         )
 
-        def sounded(canvas: torch.Tensor, random: torch.Generator, iterations: int) -> Clip:
-            wave = self._wave_of(canvas, content, random, iterations).to("cpu", copy=True)
+        def rendered(output: torch.Tensor, random: torch.Generator, iterations: int) -> Clip:
+            wave = self._wave_of(output, content, random, iterations).to("cpu", copy=True)
             if level is not None:
                 wave[: len(level)] *= level[: len(wave)]
             return Clip(wave.numpy(), self._rate)
 
-        def after_step(share: float, canvas: Callable[[], torch.Tensor]) -> None:
-            if watch:  # with a generator of its own, so that listening in does not change the result
+        def after_step(share: float, output: Callable[[], torch.Tensor]) -> None:
+            if watch:  # with a generator of its own, so that a preview does not change the result
                 quickly = min(iterations, _PREVIEW_PHASE_ITERATIONS)
-                watch(share, lambda: sounded(canvas(), self._random.clone_state(), quickly))
+                watch(share, lambda: rendered(output(), self._random.clone_state(), quickly))
 
-        optimised = optimise_stretches(
-            self._config, listener, style, self._spans, self._frames, stretch, after_step
+        output, losses, diverged = optimise_stretches(
+            self._config, model, style, self._spans, self._frames, stretch, after_step
         )
-        return sounded(optimised.canvas, self._random, iterations), optimised
+        return Optimised(rendered(output, self._random, iterations), losses, diverged)
 
     def _wave_of(
-        self, canvas: torch.Tensor, content: torch.Tensor | None, random: torch.Generator, iterations: int
+        self, output: torch.Tensor, content: torch.Tensor | None, random: torch.Generator, iterations: int
     ) -> torch.Tensor:
         if self._representation.is_waveform:
-            return canvas[0, : self._samples]
+            return output[0, : self._samples]
         if self._config.phase.start == "spsi":
-            start = spsi_phase(self._stft, canvas)
+            start = spsi_phase(self._stft, output)
         elif self._config.phase.start == "content" and content is not None:
             start = content_phase(self._stft, content, random)
         else:
             start = random_phase(self._stft, random, self._device)
-        samples = min(self._samples, canvas.shape[1] * self._stft.hop_samples - 1)
-        return griffin_lim(canvas, self._stft, samples, start, iterations)
+        samples = min(self._samples, output.shape[1] * self._stft.hop_samples - 1)
+        return griffin_lim(output, self._stft, samples, start, iterations)
 
     def _state_of(self, magnitudes: torch.Tensor, content: torch.Tensor, first: int) -> torch.Tensor:
         if not self._representation.is_waveform:
-            return self._representation.moved.from_magnitude(magnitudes)
+            return self._representation.optimised.from_magnitude(magnitudes)
         phase = content_phase(self._stft, content, self._random)
         samples = magnitudes.shape[1] * self._stft.hop_samples
         wave = griffin_lim(
@@ -214,13 +210,3 @@ class Engine:
 
     def _overlap(self, length: int) -> int:
         return min(max(self._frames_in(self._config.stretch.overlap_seconds), 1), length // 2)
-
-
-def _blend(styles: Sequence[Clip], weights: Sequence[float] | None) -> tuple[list[Clip], list[float]]:
-    weights = weights or [1.0] * len(styles)
-    if len(weights) != len(styles):
-        raise InputError(
-            f"loss.blend has {len(weights)} weights for {len(styles)} styles. Give one for each."
-        )
-    used = [(style, weight / sum(weights)) for style, weight in zip(styles, weights, strict=True) if weight]
-    return [style for style, _ in used], [share for _, share in used]

@@ -1,4 +1,4 @@
-"""What the optimiser moves, and how an extractor hears it."""
+"""What is optimised, and the extractor's input that follows from it."""
 
 from dataclasses import replace
 
@@ -20,10 +20,12 @@ class Representation(nn.Module):
         self.config, self.stft = config, config.stft
         self.is_waveform = config.domain == "waveform"
         self.columns_per_frame = config.hop_samples if self.is_waveform else 1
-        self.heard = Spectrogram(config)
-        # Mel bands cannot be undone, so the extractor hears them while linear bins are optimised.
-        self.moved = (
-            Spectrogram(replace(config, frequency="linear")) if config.frequency == "mel" else self.heard
+        self.features_input = Spectrogram(config)
+        # Mel bands cannot be undone, so the extractor takes them while linear bins are optimised.
+        self.optimised = (
+            Spectrogram(replace(config, frequency="linear"))
+            if config.frequency == "mel"
+            else self.features_input
         )
 
     def wave(self, clip: Clip) -> torch.Tensor:
@@ -32,14 +34,14 @@ class Representation(nn.Module):
     def encode(self, wave: torch.Tensor, first: int, last: int) -> torch.Tensor:
         """The state of frames [first, last)."""
         if not self.is_waveform:
-            return self.moved.from_magnitude(magnitude(self.stft(wave, first, last)))
+            return self.optimised.from_magnitude(magnitude(self.stft(wave, first, last)))
         part = wave[first * self.columns_per_frame : last * self.columns_per_frame]
         return nn.functional.pad(part, (0, (last - first) * self.columns_per_frame - len(part)))[None]
 
     def spectrogram(self, state: torch.Tensor) -> torch.Tensor:
-        """(rows, frames) as an extractor hears it."""
+        """(rows, frames) as an extractor takes it."""
         if self.is_waveform:
-            return self.heard(state[0])[:, :-1]
-        if self.moved is self.heard:
+            return self.features_input(state[0])[:, :-1]
+        if self.optimised is self.features_input:
             return state
-        return self.heard.from_magnitude(self.moved.to_magnitude(state))
+        return self.features_input.from_magnitude(self.optimised.to_magnitude(state))

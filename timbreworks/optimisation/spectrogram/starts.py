@@ -1,8 +1,11 @@
-"""The shuffled start of a texture: short grains of the sources, in random order."""
+"""Starting points: shuffled grains for a texture, and the phases from which Griffin-Lim begins."""
 
 from collections.abc import Sequence
 
 import torch
+
+from timbreworks.audio.phase import PhaseStart, spsi_angles
+from timbreworks.audio.stft import Stft
 
 _GRAIN_SECONDS = 0.25
 
@@ -31,3 +34,21 @@ def _source_at(place: float, shares: Sequence[float]) -> tuple[int, float]:
             return source, place / share
         place -= share
     return len(shares) - 1, 1.0
+
+
+def random_phase(stft: Stft, random: torch.Generator, device: torch.device) -> PhaseStart:
+    def start(first: int, last: int) -> torch.Tensor:
+        return torch.randn(last - first, stft.bins, dtype=torch.complex64, generator=random).T.to(device)
+
+    return start
+
+
+def content_phase(stft: Stft, content: torch.Tensor, random: torch.Generator) -> PhaseStart:
+    # Where the content is silent it has no phase, and a constant one would buzz.
+    noise = random_phase(stft, random, content.device)
+    return lambda first, last: stft(content, first, last) + 1e-5 * noise(first, last)
+
+
+def spsi_phase(stft: Stft, magnitudes: torch.Tensor) -> PhaseStart:
+    angles = spsi_angles(magnitudes, stft)
+    return lambda first, last: torch.exp(1j * angles[:, first:last])

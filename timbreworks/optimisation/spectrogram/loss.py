@@ -10,14 +10,14 @@ from timbreworks.errors import InputError, unknown_name
 from timbreworks.optimisation import stretches
 from timbreworks.optimisation.config import LossConfig
 from timbreworks.optimisation.extractors.base import Extractor
-from timbreworks.optimisation.representation import Representation
+from timbreworks.optimisation.spectrogram.representation import Representation
 
 # A content that already has the style is no distance from it, which would be no unit to measure by.
 _SMALLEST_STYLE_UNIT = 1e-4
 _TINY = 1e-12
 
 
-class Listener:
+class FeatureModel:
     """An extractor behind a representation, with the layers in use."""
 
     def __init__(
@@ -35,8 +35,8 @@ class Listener:
         )
 
     def __call__(self, state: torch.Tensor, layers: Sequence[str]) -> dict[str, torch.Tensor]:
-        heard = state[0] if self.extractor.hears_waveform else self.representation.spectrogram(state)
-        return self.extractor(heard, list(dict.fromkeys(layers)))
+        sound = state[0] if self.extractor.hears_waveform else self.representation.spectrogram(state)
+        return self.extractor(sound, list(dict.fromkeys(layers)))
 
 
 class Style:
@@ -44,10 +44,10 @@ class Style:
 
     @torch.no_grad()
     def __init__(
-        self, listener: Listener, waves: Sequence[torch.Tensor], shares: Sequence[float], longest: int
+        self, model: FeatureModel, waves: Sequence[torch.Tensor], shares: Sequence[float], longest: int
     ) -> None:
-        representation, fixed = listener.representation, listener.extractor.fixed_frames
-        self.targets = {layer: listener.extractor.style_target(layer) for layer in listener.style_layers}
+        representation, fixed = model.representation, model.extractor.fixed_frames
+        self.targets = {layer: model.extractor.style_target(layer) for layer in model.style_layers}
         self._loudness_curves = []
         spectra = []
         for wave, share in zip(waves, shares, strict=True):
@@ -58,7 +58,7 @@ class Style:
             curve = wave.new_empty(frames)
             for first, last in pieces:
                 state = representation.encode(wave, first, last)
-                features = listener(state, listener.style_layers)
+                features = model(state, model.style_layers)
                 for layer, target in self.targets.items():
                     target.add(features[layer], share / len(pieces))
                 spectrogram = representation.spectrogram(state)
@@ -95,19 +95,19 @@ class Loss:
     def __init__(
         self,
         config: LossConfig,
-        listener: Listener,
+        model: FeatureModel,
         style: Style,
         time_envelope: torch.Tensor,
         content: Content | None,
     ) -> None:
-        self._config, self._listener, self._style = config, listener, style
+        self._config, self._model, self._style = config, model, style
         self._content_weight, self._time_envelope = content.weight if content else 0.0, time_envelope
         self._relative = config.scale == "relative"
-        content_layers = listener.content_layers if self._content_weight else []
-        self._layers = [*listener.style_layers, *content_layers]
-        features = anchors = listener(content.state, self._layers) if content else {}
+        content_layers = model.content_layers if self._content_weight else []
+        self._layers = [*model.style_layers, *content_layers]
+        features = anchors = model(content.state, self._layers) if content else {}
         if content and content_layers and content.anchor is not content.state:
-            anchors = listener(content.anchor, content_layers)
+            anchors = model(content.anchor, content_layers)
         self._content = {layer: (anchors[layer], self._unit(anchors[layer])) for layer in content_layers}
         self._style_units: dict[str, float] = {}
         for layer, target in style.targets.items():
@@ -120,7 +120,7 @@ class Loss:
 
     def __call__(self, state: torch.Tensor) -> torch.Tensor:
         config = self._config
-        features = self._listener(state, self._layers)
+        features = self._model(state, self._layers)
         terms = [
             config.style_weight / self._style_units[layer] * target.distance(features[layer])
             for layer, target in self._style.targets.items()
@@ -130,10 +130,10 @@ class Loss:
             error = F.mse_loss(features[layer], wanted, reduction="sum")
             terms.append(self._content_weight / (unit * layers) * error)
         if config.bound_weight:
-            lowest = -1 if self._listener.representation.is_waveform else 0
+            lowest = -1 if self._model.representation.is_waveform else 0
             terms.append(config.bound_weight * torch.linalg.vector_norm(state - state.clamp(lowest, 1)))
         if config.time_envelope_weight or config.frequency_envelope_weight:
-            spectrogram = self._listener.representation.spectrogram(state)
+            spectrogram = self._model.representation.spectrogram(state)
             for weight, found, wanted in (
                 (config.time_envelope_weight, spectrogram.mean(0), self._time_envelope),
                 (config.frequency_envelope_weight, spectrogram.mean(1), self._style.frequency_envelope),

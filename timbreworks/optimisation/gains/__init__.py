@@ -1,0 +1,1 @@
+"""The default transfer: the content is played again with the style's sounds, and band gains are optimised."""
