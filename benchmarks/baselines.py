@@ -1,11 +1,11 @@
-"""The classical tricks that optimisation transfer has to beat. Each takes content and style waves."""
+"""Tricks that transfer has to beat, and faults for its scores to hear. Each takes content and style."""
 
 from collections.abc import Callable
 
 import scipy.fft
 import torch
 
-from timbreworks.audio.filters import mel_filters
+from timbreworks.audio.filters import guarded_librosa, mel_filters
 from timbreworks.audio.phase import griffin_lim
 from timbreworks.audio.stft import Stft, magnitude
 
@@ -23,19 +23,29 @@ def static_equaliser(content: torch.Tensor, style: torch.Tensor) -> torch.Tensor
     return _STFT.inverse(spectrum * gain[:, None], len(content))
 
 
-def loudness_curve(content: torch.Tensor, style: torch.Tensor) -> torch.Tensor:
-    spectrum = _STFT(_looped(style, len(content)))
-    gain = magnitude(_STFT(content)).norm(dim=0) / (magnitude(spectrum).norm(dim=0) + 1e-3)
-    return _STFT.inverse(spectrum * gain, len(content))
+def shaped_noise(content: torch.Tensor, style: torch.Tensor) -> torch.Tensor:
+    white = _STFT(torch.randn(len(content), generator=torch.Generator().manual_seed(0)))
+    noise = _STFT.inverse(white * magnitude(_STFT(style)).mean(1, keepdim=True), len(content))
+    return content + noise * (content.std() / noise.std() / 3)
 
 
-def nearest_frames(content: torch.Tensor, style: torch.Tensor, standardise: bool = False) -> torch.Tensor:
+def octave_up(content: torch.Tensor, style: torch.Tensor) -> torch.Tensor:
+    with guarded_librosa() as librosa:
+        return torch.from_numpy(librosa.effects.pitch_shift(content.numpy(), sr=RATE, n_steps=12))
+
+
+def random_band_gains(content: torch.Tensor, style: torch.Tensor) -> torch.Tensor:
+    spectrum = _STFT(content)
+    decibels = 6 * torch.randn(27, spectrum.shape[1], generator=torch.Generator().manual_seed(0))
+    return _STFT.inverse(spectrum * 10 ** (decibels.repeat_interleave(19, dim=0) / 20), len(content))
+
+
+def nearest_frames(content: torch.Tensor, style: torch.Tensor) -> torch.Tensor:
     def cepstra(magnitudes: torch.Tensor) -> torch.Tensor:
         log_mel = (mel_filters(RATE, _STFT.n_fft, 40) @ magnitudes.square() + 4e-6).log()
         keys = torch.from_numpy(scipy.fft.dct(log_mel.T.numpy(), norm="ortho")[:, :14])
-        if standardise:
-            keys = (keys - keys.mean(0)) / keys.std(0)
-            keys[:, 0] *= 4
+        keys = (keys - keys.mean(0)) / keys.std(0)
+        keys[:, 0] *= 4
         return keys
 
     frames = _STFT(style)
@@ -50,7 +60,8 @@ def _looped(wave: torch.Tensor, length: int) -> torch.Tensor:
 BASELINES: dict[str, Callable[[torch.Tensor, torch.Tensor], torch.Tensor]] = {
     "Plain mix": plain_mix,
     "Static equaliser": static_equaliser,
-    "Style under the content's loudness curve": loudness_curve,
-    "Nearest frame by MFCC": nearest_frames,
-    "Nearest frame by standardised MFCC": lambda content, style: nearest_frames(content, style, True),
+    "The content with noise of the style's spectrum, 10 dB down": shaped_noise,
+    "The content an octave up": octave_up,
+    "The content under random band gains of 6 dB": random_band_gains,
+    "Nearest frame by standardised MFCC": nearest_frames,
 }

@@ -12,7 +12,7 @@ from benchmarks.measuring import print_table, run_command
 from benchmarks.recordings import recording
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
-from timbreworks.audio.stft import magnitude
+from timbreworks.audio.stft import Stft, magnitude
 from timbreworks.audio.write import write_clip
 from timbreworks.optimisation import stretches
 from timbreworks.optimisation.config import TRANSFER
@@ -20,8 +20,7 @@ from timbreworks.optimisation.config import TRANSFER
 
 def change_at_joins(result: Clip) -> float:
     """Spectral change between frames in the overlaps, over that elsewhere. A seam moves it from 1."""
-    config = TRANSFER.resolve()
-    stft, rate = config.representation.stft, config.representation.sample_rate
+    config, stft, rate = TRANSFER.resolve(), Stft(768, 128), 16000  # the default's own frames
     levels = torch.log1p(100 * magnitude(stft(torch.from_numpy(result.at_rate(rate)))))
     change, frames = levels.diff(dim=1).abs().mean(0).numpy(), levels.shape[1]
     longest, overlap = (round(s * rate / stft.hop_samples) for s in vars(config.stretch).values())
@@ -44,13 +43,21 @@ def rows(scratch: Path) -> Iterator[list[object]]:
         run = run_command(
             "transfer", scratch / f"content-{content}.flac", scratch / f"style-{style}.flac", "-o", output
         )
-        scores = run.report["style_score"], run.report["rhythm"]
+        scores = run.report["style_score"], run.report["content_score"]
         joins = [change_at_joins(read_clip(path)) for path in (output, scratch / f"content-{content}.flac")]
         yield [content, style, round(run.seconds), run.peak_gb, *scores, *joins]
 
 
 def main() -> None:
-    header = ["Content, s", "Style, s", "Seconds", "Peak GB", "Style gain", "Rhythm", "Change at joins"]
+    header = [
+        "Content, s",
+        "Style, s",
+        "Seconds",
+        "Peak GB",
+        "`style_score`",
+        "`content_score`",
+        "Change at joins",
+    ]
     with tempfile.TemporaryDirectory() as scratch:
         print_table([*header, "The content's own"], rows(Path(scratch)))
 

@@ -5,6 +5,8 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
 
@@ -24,6 +26,16 @@ _EXCERPTS = {
     "chainsaw A": ("esc10/008*/2-*", 0),
     "fire A": ("esc10/010*/2-*", 0),
     "clock A": ("esc10/005*/2-*", 0),
+    "singer A": ("phrases/vocadito_10.flac", 0.5),
+    "guitar A": ("phrases/guit_e_fifths.flac", 0),
+    "orchestra": ("phrases/orchestra.flac", 0),
+    "scherzo": ("music/piano/clara*", 40),
+    "bourree": ("music/violin/*mov7.mp3", 20),
+    "flute": ("notes/flute/*_0[67]*", 0),
+    "cello": ("notes/cello/*_05*", 0),
+    "organ": ("notes/organ/*_06*", 0),
+    "harp": ("notes/harp/*_0[56]*", 0),
+    "drums A": ("phrases/loop_compus.flac", 0),
     "man": ("clips/speech-male.ogg", 1),
     "trumpet": ("clips/trumpet.ogg", 0),
     "jazz": ("clips/jazz.ogg", 10),
@@ -36,7 +48,16 @@ _EXCERPTS = {
     "helicopter B": ("esc10/007*/4-*", 0),
     "rooster B": ("esc10/009*/4-*", 0),
     "fire B": ("esc10/010*/4-*", 0),
+    "rain B": ("esc10/002*/4-*", 0),
+    "singer B": ("phrases/vocadito_1.flac", 0.5),
+    "soprano": ("phrases/singing-female.flac", 0),
+    "sax phrase": ("phrases/sax-phrase.flac", 0),
+    "guitar B": ("phrases/guit_em9.flac", 0),
+    "piano phrase": ("phrases/piano.flac", 0),
+    "allegro": ("music/violin/*mov4.opus", 15),
+    "tabla": ("phrases/loop_tabla.flac", 0),
 }
+_SCALES = ("flute", "cello", "organ", "harp")  # these take every match, one after another
 
 TUNING_PAIRS = [
     ("woman", "violin A"),
@@ -55,6 +76,10 @@ TUNING_PAIRS = [
     ("clock A", "dog A"),
     ("chainsaw A", "piano A"),
     ("robin", "woman"),
+    ("drums A", "violin A"),
+    ("drums A", "dog A"),
+    ("rain A", "celesta"),
+    ("rain A", "fire A"),
 ]
 HELD_OUT_PAIRS = [
     ("man", "trumpet"),
@@ -73,7 +98,52 @@ HELD_OUT_PAIRS = [
     ("baby B", "jazz"),
     ("rooster B", "violin B"),
     ("waves B", "piano B"),
+    ("tabla", "trumpet"),
+    ("tabla", "fire B"),
+    ("rain B", "strings"),
+    ("rain B", "waves B"),
 ]
+TUNING_INSTRUMENT_PAIRS = [
+    ("singer A", "violin A"),
+    ("singer A", "scherzo"),
+    ("singer A", "flute"),
+    ("violin A", "piano A"),
+    ("violin A", "singer A"),
+    ("violin A", "guitar A"),
+    ("flute", "cello"),
+    ("piano A", "violin A"),
+    ("piano A", "organ"),
+    ("scherzo", "flute"),
+    ("scherzo", "guitar A"),
+    ("celesta", "bourree"),
+    ("guitar A", "celesta"),
+    ("orchestra", "harp"),
+    ("bourree", "scherzo"),
+    ("harp", "orchestra"),
+]
+HELD_OUT_INSTRUMENT_PAIRS = [
+    ("singer B", "sax phrase"),
+    ("singer B", "piano B"),
+    ("soprano", "trumpet"),
+    ("soprano", "guitar B"),
+    ("sax phrase", "allegro"),
+    ("sax phrase", "piano phrase"),
+    ("trumpet", "soprano"),
+    ("trumpet", "piano B"),
+    ("allegro", "sax phrase"),
+    ("violin B", "guitar B"),
+    ("piano B", "trumpet"),
+    ("piano B", "strings"),
+    ("piano phrase", "violin B"),
+    ("guitar B", "sax phrase"),
+    ("guitar B", "piano B"),
+    ("strings", "piano phrase"),
+    ("jazz", "allegro"),
+    ("jazz", "singer B"),
+]
+SOLO_MELODIES = ("singer A", "violin A", "flute", "singer B", "soprano", "sax phrase", "trumpet", "allegro")
+INSTRUMENTS = {name for pair in TUNING_INSTRUMENT_PAIRS + HELD_OUT_INSTRUMENT_PAIRS for name in pair}
+SPEECH = ("woman", "man")
 
 
 def recording(pattern: str) -> Path:
@@ -86,6 +156,11 @@ def recording(pattern: str) -> Path:
 @functools.cache
 def excerpt(name: str, seconds: float = 5.0) -> Clip:
     pattern, start = _EXCERPTS[name]
+    if name in _SCALES:
+        notes = [read_clip(path) for path in sorted(DATA.glob(pattern))]
+        rate, each = notes[0].sample_rate, round(seconds * notes[0].sample_rate / len(notes))
+        release = np.linspace(each / (0.03 * rate), 0, each, dtype=np.float32).clip(max=1)
+        return Clip(np.concatenate([note.at_rate(rate)[:each] * release for note in notes]), rate, name)
     clip = read_clip(recording(pattern))
     first = round(start * clip.sample_rate)
     return Clip(

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.notes import RATE, bent, instruments, joined, note_at, notes_of
 from benchmarks.pitch_judge import cents_off, heard_pitches, is_kept
 from timbreworks.audio.clip import Clip
-from timbreworks.metrics.scores import Judge
+from timbreworks.metrics.scores import Scorer
 
 Method = Callable[[Clip], Clip]
 NOTE_SECONDS = 2.0
@@ -41,7 +41,7 @@ def note_figures(method: Method, target: str, every: int = 1) -> Figures:
     played = played_notes(target)[::every]
     results = [method(note_at(name, pitch, NOTE_SECONDS)) for name, pitch in played]
     heard = [heard_pitches(result, 1)[0] for result in results]
-    judges = [_judge(name, pitch, target) for name, pitch in played]
+    judges = [_scorer(name, pitch, target) for name, pitch in played]
     real = [note_at(target, pitch, NOTE_SECONDS) for _, pitch in played]
     kept = (
         sum(is_kept(found, pitch, octaves) for found, (_, pitch) in zip(heard, played, strict=True))
@@ -67,5 +67,5 @@ def bend_errors(method: Method, target: str) -> dict[str, np.ndarray]:
 
 
 @functools.cache
-def _judge(name: str, pitch: int, target: str) -> Judge:
-    return Judge(note_at(name, pitch, NOTE_SECONDS), [style_of(target)])
+def _scorer(name: str, pitch: int, target: str) -> Scorer:
+    return Scorer(note_at(name, pitch, NOTE_SECONDS), [style_of(target)], version=1)

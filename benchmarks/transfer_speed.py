@@ -9,21 +9,23 @@ import numpy as np
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+import timbreworks
 from benchmarks.measuring import median_seconds, print_table, run_command
 from benchmarks.recordings import excerpt
+from timbreworks.audio.clip import Clip
 from timbreworks.audio.write import write_clip
 from timbreworks.optimisation.config import TRANSFER
 from timbreworks.optimisation.extractors.shallow import Shallow, random_filters
-from timbreworks.optimisation.loss import Content, Listener, Loss, Style
-from timbreworks.optimisation.reference import PlainLoss
-from timbreworks.optimisation.representation import Representation
+from timbreworks.optimisation.spectrogram.loss import Content, FeatureModel, Loss, Style
+from timbreworks.optimisation.spectrogram.reference import PlainLoss
+from timbreworks.optimisation.spectrogram.representation import Representation
 
 FILTERS, KERNEL, PLAIN_EVALUATIONS, PEAK_SIZE = 4096, 11, 500, 3072
 
 
 def evaluations() -> tuple[Callable[[], torch.Tensor], Callable[[], torch.Tensor]]:
     """Plain and tuned, with the same filters at the same point. Each returns the gradient."""
-    config = TRANSFER.resolve(overrides={"extractor": {"filters": FILTERS, "kernel": KERNEL}})
+    config = TRANSFER.resolve("matched", overrides={"extractor": {"filters": FILTERS, "kernel": KERNEL}})
     representation = Representation(config.representation)
     waves = [representation.wave(excerpt(name)) for name in ("man", "trumpet")]
     frames, rows = representation.stft.frames(len(waves[0])), representation.stft.bins
@@ -31,11 +33,9 @@ def evaluations() -> tuple[Callable[[], torch.Tensor], Callable[[], torch.Tensor
     torch.manual_seed(0)
     plain = PlainLoss(random_filters(FILTERS, rows, KERNEL).contiguous(), content, style, 0.1)
     torch.manual_seed(0)
-    listener = Listener(representation, Shallow(config.extractor, rows, frames), None, None)
-    gathered = Style(listener, waves[1:], [1.0], frames)
-    tuned = Loss(
-        config.loss, listener, gathered, gathered.time_envelope(frames), Content(content, content, 0.1)
-    )
+    model = FeatureModel(representation, Shallow(config.sized_extractor, rows, frames), None, None)
+    gathered = Style(model, waves[1:], [1.0], frames)
+    tuned = Loss(config.loss, model, gathered, gathered.time_envelope(frames), Content(content, content, 0.1))
 
     def gradient(loss: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor:
         point = ((content + style) / 2).contiguous().requires_grad_()
@@ -60,27 +60,34 @@ def main() -> None:
         tuned()
     rate = counter.get_total_flops() / tuned_seconds / 1e9
 
+    baseline = PLAIN_EVALUATIONS * plain_seconds
+    rows = [
+        [
+            "One evaluation of `matched`",
+            plain_seconds,
+            f"{tuned_seconds:.3f}",
+            f"{plain_seconds / tuned_seconds:.1f}",
+        ]
+    ]
     with tempfile.TemporaryDirectory() as scratch:
         content, style, output = (Path(scratch, name) for name in ("content.wav", "style.wav", "out.wav"))
-        write_clip(content, excerpt("man"))
-        write_clip(style, excerpt("trumpet"))
-        whole = statistics.median(
-            run_command("transfer", content, style, "-o", output).seconds for _ in range(3)
-        )
-
-    baseline = PLAIN_EVALUATIONS * plain_seconds
-    print_table(
-        ["5 s pair, 4096 filters", "Plain autograd, s", "Ours, s", "Times as fast"],
-        [
-            ["One evaluation", plain_seconds, f"{tuned_seconds:.3f}", f"{plain_seconds / tuned_seconds:.1f}"],
-            [
-                "Whole command, against 500 evaluations",
-                round(baseline),
-                f"{whole:.1f}",
-                round(baseline / whole),
-            ],
-        ],
-    )
+        for pair in (("sax phrase", "piano B"), ("guitar B", "trumpet"), ("man", "trumpet")):
+            for path, name in zip((content, style), pair, strict=True):
+                write_clip(path, Clip(excerpt(name).at_rate(44100), 44100))
+            whole = statistics.median(
+                run_command("transfer", content, style, "-o", output).seconds for _ in range(3)
+            )
+            (warm,) = median_seconds(lambda: timbreworks.transfer(content, style, output), rounds=3)
+            rows.append(
+                [
+                    f"The command: {' as '.join(pair)}",
+                    round(baseline),
+                    f"{whole:.1f}",
+                    round(baseline / whole),
+                ]
+            )
+            rows.append(["The same after start-up", "", f"{warm:.1f}", ""])
+    print_table(["5 s pair at 44.1 kHz", "Plain autograd, s", "Ours, s", "Times as fast"], rows)
     print(f"\nThe gradients differ by {error:.0e} of their norm.")
     print(f"Matrix products peak at {torch_peak:.0f} GFLOP/s in torch and {numpy_peak:.0f} in NumPy.")
     print(
