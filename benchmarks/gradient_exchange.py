@@ -5,7 +5,9 @@ Segments are short, so that the exchange is not lost in the arithmetic. Run it w
 
 import tempfile
 import time
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,11 +15,11 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from benchmarks.measuring import print_table
-from lightning_modules.distributed import averaging_gradients
+from lightning_modules.distributed import GradientAverager
 from lightning_modules.translator.task import TRANSLATOR
 from timbreworks.models.wavenet import TranslatorNetwork
 
-DOMAINS, STEPS = 6, 8
+DOMAINS, STEPS = 6, 12
 
 
 def rank_main(rank: int, store: str) -> None:
@@ -26,20 +28,23 @@ def rank_main(rank: int, store: str) -> None:
     config = TRANSLATOR.resolve("paper").model
     ours, other = TranslatorNetwork(config, DOMAINS), TranslatorNetwork(config, DOMAINS)
     wrapped = DistributedDataParallel(other, find_unused_parameters=True)
-    codes, seconds = torch.randint(256, (1, config.frame_samples)), []
-    for step in range(STEPS):
-        began = time.perf_counter()
-        wrapped.zero_grad()
-        wrapped(codes, step % DOMAINS).mean().backward()
-        between = time.perf_counter()
-        ours.zero_grad()
-        with averaging_gradients(ours.parameters()):
-            ours(codes, step % DOMAINS).mean().backward()
-        seconds.append([between - began, time.perf_counter() - between])
+    codes, averager = torch.randint(256, (1, config.frame_samples)), GradientAverager(ours.parameters())
+
+    def timed(model: torch.nn.Module, exchange: Any, domain: int) -> np.ndarray:
+        dist.barrier()
+        began = np.array([time.perf_counter(), time.process_time()])
+        model.zero_grad()
+        with exchange:
+            model(codes, domain).mean().backward()
+        return np.array([time.perf_counter(), time.process_time()]) - began
+
+    ways = ((wrapped, nullcontext()), (ours, averager))
+    seconds = np.array([[timed(*way, step % DOMAINS) for way in ways] for step in range(STEPS)])
     sent = [p.nbytes for p in other.parameters()], [p.nbytes for p in ours.parameters() if p.grad is not None]
     if rank == 0:
-        rows = zip(("DDP", "Ours"), sent, np.median(seconds[2:], axis=0), strict=True)
-        print_table(["Exchange", "All-reduced, MB", "Step, s"], [[n, sum(b) / 1e6, s] for n, b, s in rows])
+        rows = zip(("DDP", "Ours"), sent, np.median(seconds[2:], axis=0).tolist(), strict=True)
+        header = ["Exchange", "All-reduced, MB", "Step, s", "CPU time, s"]
+        print_table(header, [[name, sum(sizes) / 1e6, *times] for name, sizes, times in rows])
     dist.destroy_process_group()
 
 

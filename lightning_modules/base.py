@@ -18,7 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 from datamodules.loading.base import AudioDataModule
 from datamodules.loading.loader import Batch, BatchInfo, MicroBatch
 from lightning_modules import checkpoints
-from lightning_modules.distributed import GlobalLayer, all_gather, averaging_gradients, use_global_layers
+from lightning_modules.distributed import GlobalLayer, GradientAverager, all_gather, use_global_layers
 from lightning_modules.logger import is_logged_step
 from lightning_modules.optimisers import Schedule, build_optimizer
 from timbreworks.audio.clip import Clip
@@ -81,6 +81,7 @@ class TrainingModule(LightningModule):
         self._unsent: dict[str, float] = {}
         self._global_layers: list[GlobalLayer] = []
         self._running_statistics: list[tuple[list[torch.Tensor], list[torch.Tensor]]] = []
+        self._averager: GradientAverager | None = None
         self._is_prepared = False
 
     # What a subclass gives
@@ -149,8 +150,8 @@ class TrainingModule(LightningModule):
         """A batch of another loader than ours is taken for one of equal shares of the global batch."""
         if self._trainer and not self._is_prepared:
             self._prepare_to_train()
-        if self._replaces_ddp:
-            self.trainer.model.require_backward_grad_sync = False  # type: ignore[union-attr]  # its `no_sync`
+        if self._averager:  # as in its `no_sync`, which Lightning's accumulation enters and leaves
+            vars(self.trainer.model)["require_backward_grad_sync"] = False
         if (info := batch.get("info")) is None:
             rows = next(len(value) for value in batch.values() if isinstance(value, torch.Tensor))
             part = MicroBatch(0, rows, rows * self.global_rank, rows * self._ranks)
@@ -193,7 +194,7 @@ class TrainingModule(LightningModule):
         if not self._step.batches:  # a subclass has a training_step all of its own
             self._step.add("loss", loss.detach().float() / self._loss_scale(), self._ranks)
         self._step.has_gradients = True
-        with averaging_gradients(self.model.parameters()) if self._replaces_ddp else nullcontext():
+        with self._averager or nullcontext():
             super().backward(loss, *args, **kwargs)
 
     def configure_gradient_clipping(
@@ -244,7 +245,7 @@ class TrainingModule(LightningModule):
 
     def configure_model(self) -> None:
         """Lightning calls it before every fit. Subclasses seldom override it, unlike the `on_` hooks."""
-        self._step, self._is_prepared = _StepState(), False
+        self._step, self._averager, self._is_prepared = _StepState(), None, False
 
     def _prepare_to_train(self) -> None:
         """At a fit's first batch, when DDP and the device are set up."""
@@ -255,6 +256,8 @@ class TrainingModule(LightningModule):
             for buffer in layer.buffers() if getattr(layer, "track_running_stats", False) else ():
                 by_type[buffer.dtype].append(buffer)
         self._running_statistics = [(found, [b.clone() for b in found]) for found in by_type.values()]
+        if self.has_unused_parameters and isinstance(self.trainer.model, DistributedDataParallel):
+            self._averager = GradientAverager(self.model.parameters())
 
     def _backward_early(self, loss: torch.Tensor) -> None:
         """DDP expects no gradient until `training_step` returns, so nothing is sent."""
@@ -315,11 +318,6 @@ class TrainingModule(LightningModule):
     @property
     def _data(self) -> Any:
         return getattr(self._trainer, "datamodule", None)
-
-    @property
-    def _replaces_ddp(self) -> bool:
-        is_wrapped = self._trainer and isinstance(self.trainer.model, DistributedDataParallel)
-        return self.has_unused_parameters and bool(is_wrapped)
 
     @property
     def _ranks(self) -> int:

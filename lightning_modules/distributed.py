@@ -1,7 +1,6 @@
 """What makes a step on several ranks equal the same step on one: collectives, and global-batch layers."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -23,40 +22,44 @@ def all_gather(value: Any, ranks: int) -> list[Any]:
     return values
 
 
-@contextmanager
-def averaging_gradients(parameters: Iterable[nn.Parameter]) -> Iterator[None]:
-    """All-reduces the gradients that a backward pass in the block makes, in buckets, while it runs.
+class GradientAverager:
+    """All-reduces the gradients that a backward pass in its block makes, in buckets, while that pass runs.
 
     It is for a model that uses a few of its parameters at each step, and the same ones on every rank. DDP
     would send them all, and then ask the ranks which were used.
     """
-    bucket: list[Any] = []
-    sent, size = [], 0
 
-    def send() -> None:
-        nonlocal size
-        flat = torch.cat([parameter.grad.flatten() for parameter in bucket]).div_(dist.get_world_size())
-        sent.append((bucket.copy(), flat, dist.all_reduce(flat, async_op=True)))
-        bucket.clear()
-        size = 0
-
-    def add(parameter: torch.Tensor) -> None:
-        nonlocal size
-        bucket.append(parameter)
-        if (size := size + parameter.nbytes) >= _BUCKET_BYTES:
-            send()
-
-    with ExitStack() as hooks:
-        for parameter in parameters:
+    def __init__(self, parameters: Iterable[nn.Parameter]) -> None:
+        self._is_active, self._bucket_bytes = False, 0
+        self._bucket: list[Any] = []
+        self._sent: list[tuple[list[Any], torch.Tensor, Any]] = []
+        for parameter in parameters:  # once, since a translator has thousands
             if parameter.requires_grad:
-                hooks.enter_context(parameter.register_post_accumulate_grad_hook(add))
-        yield
-    if bucket:
-        send()
-    for members, flat, work in sent:
-        work.wait()
-        for parameter, mean in zip(members, flat.split([each.numel() for each in members]), strict=True):
-            parameter.grad = mean.view_as(parameter)
+                parameter.register_post_accumulate_grad_hook(self._add)
+
+    def __enter__(self) -> None:
+        self._is_active = True
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        if self._bucket and not kind:
+            self._send()
+        sent, self._sent, self._bucket, self._is_active = self._sent, [], [], False
+        for parameters, flat, work in () if kind else sent:
+            work.wait()
+            for parameter, mean in zip(parameters, flat.split([p.numel() for p in parameters]), strict=True):
+                parameter.grad = mean.view_as(parameter)
+
+    def _add(self, parameter: torch.Tensor) -> None:
+        if self._is_active:
+            self._bucket.append(parameter)
+            self._bucket_bytes += parameter.nbytes
+            if self._bucket_bytes >= _BUCKET_BYTES:
+                self._send()
+
+    def _send(self) -> None:
+        flat = torch.cat([parameter.grad.flatten() for parameter in self._bucket]).div_(dist.get_world_size())
+        self._sent.append((self._bucket, flat, dist.all_reduce(flat, async_op=True)))
+        self._bucket, self._bucket_bytes = [], 0
 
 
 class GlobalLayer:

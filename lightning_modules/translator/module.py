@@ -14,7 +14,7 @@ from torch import nn
 from datamodules.loading.loader import Batch
 from datamodules.loading.translator import TranslatorDataModule
 from lightning_modules.base import Metrics, TrainingModule
-from lightning_modules.distributed import averaging_gradients
+from lightning_modules.distributed import GradientAverager
 from lightning_modules.optimisers import build_optimizer
 from lightning_modules.translator.pitch_guide import PitchGuide
 from lightning_modules.translator.task import NATS_FOR_PITCH
@@ -53,6 +53,7 @@ class TranslatorModule(TrainingModule):
         self.guide = PitchGuide(config.model) if config.guide_weight and not frozen else None
         self.target_domain: str | None = None  # for `predict`. By default, each clip goes to the next domain
         self._confusion_optimizer: torch.optim.Optimizer | None = None
+        self._confusion_averager: GradientAverager | None = None
         self._confusion_state: dict[str, Any] | None = None
         self.device_bytes: float | None = (
             None  # the memory that `recompute=null` fits; by default the device's
@@ -149,6 +150,8 @@ class TranslatorModule(TrainingModule):
         """
         if not (optimizer := self._confusion_optimizer):
             optimizer = self._confusion_optimizer = build_optimizer(self.config.optim, network.parameters())
+            is_distributed = self.trainer.world_size > 1
+            self._confusion_averager = GradientAverager(network.parameters()) if is_distributed else None
             if self._confusion_state:
                 optimizer.load_state_dict(self._confusion_state)
         optimizer.param_groups[0]["lr"] = self.trainer.optimizers[0].param_groups[0]["lr"]
@@ -165,7 +168,7 @@ class TranslatorModule(TrainingModule):
         optimizer.zero_grad()
         with (
             torch.autocast(self.device.type, enabled=False),
-            averaging_gradients(network.parameters()) if self.trainer.world_size > 1 else nullcontext(),
+            self._confusion_averager or nullcontext(),
         ):
             torch.autograd.backward(losses)
         if self.config.optim.clip_norm:

@@ -12,7 +12,7 @@ import torch
 
 import lightning_modules
 from cluster import train
-from lightning_modules.distributed import averaging_gradients
+from lightning_modules.distributed import GradientAverager
 from lightning_modules.translator.task import TRANSLATOR
 from tests.cuda_stand_in import IS_ACTIVE, Counts, counted
 from tests.processes import free_ports
@@ -160,7 +160,7 @@ def lone_rank(tmp_path):
 def test_the_translators_gradients_are_sent_while_the_backward_pass_runs(lone_rank):
     model = TranslatorNetwork(TRANSLATOR.resolve("paper").model, 2).cuda()
     loss = model(torch.zeros(1, 800, dtype=torch.long, device="cuda"), 1).mean()
-    with counted() as counts, averaging_gradients(model.parameters()):
+    with counted() as counts, GradientAverager(model.parameters()):
         loss.backward()
     first = [kind for kind, _ in counts.trace].index("collective")
     assert counts.trace[first:].count(("kernel", "convolution_backward")) >= 30  # all the encoder's

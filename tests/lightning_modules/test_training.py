@@ -126,8 +126,9 @@ def test_fp16_scales_the_loss_clips_unscaled_gradients_and_resumes(fit, monkeypa
         clip(parameters, limit, norm)
 
     def half(name, steps):
-        trainer = {"precision": "fp16", "accelerator": accelerator, "max_steps": steps}
-        return fit(name, trainer=trainer, optim={"clip_norm": 1}, **{"data.batch_size": 4})
+        trainer = {"precision": "fp16", "accelerator": accelerator, "max_steps": steps, "deterministic": True}
+        small = {"data.batch_size": 4, "model.seconds": 0.25}
+        return fit(name, trainer=trainer, optim={"clip_norm": 1}, **small)
 
     monkeypatch.setattr(torch.nn.utils, "clip_grads_with_norm_", watch)
     whole = half("whole", 6)
@@ -177,7 +178,10 @@ def test_fp16_counts_each_overflow_and_fails_a_run_that_keeps_skipping(
 
     monkeypatch.setattr(ClassifierModule, "compute_losses", with_bad_gradients)
     with pytest.raises(TimbreworksError, match=f"{message}.*trainer.loss_scale"):
-        fit(trainer={"precision": "fp16", "max_steps": steps, "validate_every": 99}, **{"data.batch_size": 2})
+        fit(
+            trainer={"precision": "fp16", "max_steps": steps, "validate_every": 99},
+            **{"data.batch_size": 2, "model.seconds": 0.25},
+        )
     run = RunFolder(tmp_path / "run")
     rows = [(row["loss_scale"], row["skipped_steps"]) for row in run.metrics.rows()]
     assert rows[:2] == [(1024, 1), (512, 2)] and not run.model_file.exists()

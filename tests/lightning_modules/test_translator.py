@@ -177,6 +177,7 @@ def test_fp16_resumes_exactly_with_both_optimisers(fit, accelerator):
     half = {
         "trainer.precision": "fp16",
         "trainer.accelerator": accelerator,
+        "trainer.deterministic": True,
         "trainer.accumulate": 2,
         "recompute": True,
     }
