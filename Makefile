@@ -20,7 +20,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Without its dependencies, since Basic Pitch would pull in TensorFlow and an old NumPy. Its ONNX model needs neither.
 bench: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet --no-deps basic-pitch==0.4.0 onnxruntime flatbuffers mir_eval pretty_midi mido \
+		resampy importlib_resources
 	$(BIN)/python -m benchmarks
 
 gpu-rehearsal: $(VENV)/.installed-dev
