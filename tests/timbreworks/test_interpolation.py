@@ -26,9 +26,9 @@ def test_a_reference_takes_the_last_layers_value_and_its_own_type(written):
     file = written("optim:\n  steps: ${seed}\n  history: ${.steps}\nextractor.hub: net-${optim.history}\n")
     config = TRANSFER.resolve("tiny", [file, written("seed: 3", "later.yaml")], {"seed": 5})
     assert (config.optim.steps, config.optim.history, config.extractor.hub) == (5, 5, "net-5")
-    words = parse_words(["seed=${extractor.filters}", "loss.blend=['${seed}', 1]"])
+    words = parse_words(["seed=${phase.iterations}", "loss.blend=['${seed}', 1]"])
     config = TRANSFER.resolve(overrides=words)
-    assert config.loss.blend == [config.extractor.filters, 1]
+    assert config.loss.blend == [config.phase.iterations, 1]
 
 
 def test_config_files_stack_on_the_command_line(cli, written):
@@ -47,7 +47,7 @@ def test_config_files_stack_on_the_command_line(cli, written):
         ("seed: ${optim.steps", "seed: "),
         ("seed: ${extractor.name}", "seed must be a whole number"),
         ("seed: ${optim}", "seed must be a whole number"),
-        ("strength: ${extractor.filters}", "strength .* at most 1"),
+        ("strength: ${phase.iterations}", "strength .* at most 1"),
     ],
 )
 def test_a_bad_reference_is_named(written, line, message):
