@@ -23,7 +23,7 @@ from lightning_modules.translator.task import TRANSLATOR
 from timbreworks.audio import mu_law
 from timbreworks.models.wavenet import DomainClassifier
 
-_ONE_CLIP = {"data.batch_size": 1, "data.validation_share": 0, "recompute": False}
+_ONE_CLIP = {"data.batch_size": 1, "data.max_validation_clips": 1, "recompute": False}
 _STEPS = 9
 
 
@@ -67,7 +67,7 @@ def step_seconds(dataset: str, run: Path) -> list[float]:
         plain.step(batch)
         marks.append([began, time.perf_counter()])
 
-    with patch.object(TranslatorModule, "on_train_batch_start", plain_step):
+    with patch.multiple(TranslatorModule, on_train_batch_start=plain_step, log_media=lambda *_: None):
         train("translator", dataset, run, preset="paper", **_ONE_CLIP | {"trainer.max_steps": _STEPS})
     began, between = np.array(marks)[2:].T
     return [float(np.median(between - began)), float(np.median(began[1:] - between[:-1]))]
