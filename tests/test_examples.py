@@ -69,9 +69,10 @@ def test_an_example_works(cli, desk, pair, example):
     more = ["--data", shutil.copytree(desk / "corpus", "other", ignore=lambda *_: ["57.wav"])] * (
         path == ("evaluate",)
     )
+    is_elsewhere = any(word.startswith(("/shared/", "s3://")) for word in words)
     if path[0] == "launch":
         outcome = cli(*path, "--dry-run", *words[2:], "--print-config")
-    elif (path[0] in _QUICK and path != ("runs", "cancel")) or "--export" in words:
+    elif (path[0] in _QUICK and path != ("runs", "cancel") and not is_elsewhere) or "--export" in words:
         outcome = cli(*words, *more)
     elif "--print-config" in [flag for option in COMMANDS[path].params for flag in option.opts]:
         outcome = cli(*words, "--print-config")

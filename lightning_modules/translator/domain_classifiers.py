@@ -11,7 +11,7 @@ from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms, at_rms
 from timbreworks.errors import InputError
 from timbreworks.metrics.linear_classifier import LinearClassifier, band_statistics
-from timbreworks.metrics.scores import LEVEL_RATE, bands_below, log_mel
+from timbreworks.metrics.spectral import LEVEL_RATE, bands_below, log_mel
 from timbreworks.trained.classifier import Classifier
 
 PredictDomain = Callable[[Clip], str]

@@ -10,7 +10,7 @@ from cluster.ray.resources import ResourceRequest
 from sweeps.specs.space import Settings
 from sweeps.tasks.base import ProgressCallback, Scores, SweepTask, TrialContext, fingerprint_of
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.delivery import Delivery
+from timbreworks.audio.output_format import OutputFormat
 from timbreworks.audio.read import read_clip
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.files import write_text
@@ -97,8 +97,8 @@ class OptimisationTask(SweepTask):
         def so_far(audio: Callable[[], Clip]) -> Scores:
             """Written too, since it is all that a pruned trial leaves to listen to."""
             raw, output = audio(), folder / audio_name("audio", len(done))
-            delivery = Delivery.like(self._clips(cases[len(done)])[:1], output, None, raw.seconds)
-            return _mean([*done, scored(delivery.finish(raw))])
+            output_format = OutputFormat.like(self._clips(cases[len(done)])[:1], output, None, raw.seconds)
+            return _mean([*done, scored(output_format.finish(raw))])
 
         def stepped(share: float, audio: Callable[[], Clip]) -> None:
             watch((len(done) + share) / len(cases), functools.partial(so_far, audio) if share < 1 else None)

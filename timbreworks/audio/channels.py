@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 
 from timbreworks.audio.stft import Stft
-from timbreworks.audio.stream import Stream, Tape
+from timbreworks.audio.stream import SpanReader, Stream
 
 Channels = Literal["mono", "keep"]
 
@@ -37,10 +37,10 @@ def with_image(result: Stream, channels: Sequence[Stream]) -> Stream:
     spread = _Spreader(stft.bins, polarity, overall)
 
     def blocks() -> Iterator[np.ndarray]:
-        tapes = [Tape(stream.blocks()) for stream in (result, *channels)]
+        readers = [SpanReader(stream.blocks()) for stream in (result, *channels)]
         for first in range(0, result.frames, step):
             count = min(step, result.frames - first)
-            waves = np.stack([tape.read(first - margin, first + count + margin) for tape in tapes])
+            waves = np.stack([reader.read(first - margin, first + count + margin) for reader in readers])
             spectra = stft(torch.from_numpy(waves))
             spread_out = stft.inverse(spread(spectra[0], spectra[1:]), waves.shape[1])
             yield spread_out[:, margin : margin + count].T.contiguous().numpy()

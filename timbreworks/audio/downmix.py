@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from timbreworks.audio.stream import Tape, in_blocks
+from timbreworks.audio.stream import SpanReader, in_blocks
 
 _UNUSED_ENERGY = 1e-4  # a channel 40 dB under the loudest would only lower the mean's level
 _OPPOSED_OVERALL = -0.3
@@ -39,9 +39,9 @@ def mixed_down(
     lead = int(np.argmax(energy >= 0.5 * energy.max()))
     others = [c for c in np.flatnonzero(energy > _UNUSED_ENERGY * energy.max()) if c != lead]
     usual = np.where(_correlations(products, lead) < _OPPOSED_OVERALL, -1, 1)
-    tape, step, before = Tape(blocks), max(1, round(_SPAN_SECONDS * sample_rate)), None
+    reader, step, before = SpanReader(blocks), max(1, round(_SPAN_SECONDS * sample_rate)), None
     for first in range(0, frames, step):
-        span = tape.read(first, min(first + step, frames))
+        span = reader.read(first, min(first + step, frames))
         is_opposed = usual * _correlations(channel_products([span]), lead) < _OPPOSED_IN_A_SPAN
         signs = np.where(is_opposed, -usual, usual).tolist()
         mix = span[:, lead].copy()

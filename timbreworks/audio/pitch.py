@@ -9,7 +9,7 @@ import torch
 
 from timbreworks.audio.level import WORKING_RMS
 from timbreworks.audio.stft import Stft
-from timbreworks.audio.stream import Stream, Tape
+from timbreworks.audio.stream import SpanReader, Stream
 
 _RATE, _STFT = 22050, Stft(4096, 512, 2048)
 FRAME_SECONDS = _STFT.hop_samples / _RATE
@@ -36,10 +36,10 @@ def pitch_track(audio: Stream, every: int = 1) -> np.ndarray:
     """
     audio, stft = audio.at_rate(_RATE), replace(_STFT, hop_samples=every * _STFT.hop_samples)
     hop, edge = stft.hop_samples, -(-stft.n_fft // (2 * stft.hop_samples))
-    tape, frames, parts = Tape(audio.blocks()), stft.frames(audio.frames), []
+    reader, frames, parts = SpanReader(audio.blocks()), stft.frames(audio.frames), []
     for first in range(0, frames, _BLOCK_FRAMES):
         count = min(_BLOCK_FRAMES, frames - first)
-        wave = torch.from_numpy(tape.read((first - edge) * hop, (first + count - 1 + edge) * hop))
+        wave = torch.from_numpy(reader.read((first - edge) * hop, (first + count - 1 + edge) * hop))
         parts.append(frame_pitches(stft(wave, edge, edge + count).T, stft, _RATE))
     return torch.cat(parts).numpy().repeat(every)[: _STFT.frames(audio.frames)]
 

@@ -58,9 +58,9 @@ class Stream:
         step = margin * -(-BLOCK_SAMPLES // margin)
 
         def blocks() -> Iterator[np.ndarray]:
-            tape = Tape(self.blocks())
+            reader = SpanReader(self.blocks())
             for first in range(0, self.frames, step):
-                changed = function(tape.read(first - margin, first + step + margin))
+                changed = function(reader.read(first - margin, first + step + margin))
                 yield changed[margin : margin + min(step, self.frames - first)]
 
         return replace(self, blocks=blocks)
@@ -70,9 +70,11 @@ class Stream:
         length = frames or resampled_length(self.frames, self.sample_rate, sample_rate)
 
         def blocks() -> Iterator[np.ndarray]:
-            tape = Tape(self.blocks() if sample_rate == self.sample_rate else self._resampled(sample_rate))
+            reader = SpanReader(
+                self.blocks() if sample_rate == self.sample_rate else self._resampled(sample_rate)
+            )
             for first in range(0, length, BLOCK_SAMPLES):
-                yield tape.read(first, min(first + BLOCK_SAMPLES, length))
+                yield reader.read(first, min(first + BLOCK_SAMPLES, length))
 
         return replace(self, blocks=blocks, frames=length, sample_rate=sample_rate)
 
@@ -82,7 +84,7 @@ class Stream:
         yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
 
 
-class Tape:
+class SpanReader:
     """Overlapping spans of a run of blocks, along their first axis. A span never starts before the last."""
 
     def __init__(self, blocks: Iterable[np.ndarray]) -> None:

@@ -14,7 +14,6 @@ from timbreworks.errors import InputError
 from timbreworks.memo import Memo
 from timbreworks.metrics.note_scores import note_f1
 from timbreworks.metrics.spectral import LEVEL_RATE, Gaussian, flicker, log_mel, texture, unit_wave
-from timbreworks.metrics.spectral import bands_below as bands_below
 from timbreworks.transcription.notes import transcribe
 from timbreworks.transcription.performance import analyse_performance
 

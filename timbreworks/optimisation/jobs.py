@@ -8,8 +8,8 @@ import numpy as np
 
 from timbreworks.audio.channels import Channels
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.delivery import Delivery
 from timbreworks.audio.downmix import to_mono
+from timbreworks.audio.output_format import OutputFormat
 from timbreworks.audio.read import (
     AudioSource,
     is_silent,
@@ -75,10 +75,10 @@ def transfer_clip(
     score_version: int = SCORE_VERSION,
 ) -> Result:
     """A transfer of audio that has been read. Calls that share a `memo` analyse each clip only once."""
-    delivery = Delivery.like_channels(channels, output, config.output_rate)
+    output_format = OutputFormat.like_channels(channels, output, config.output_rate)
     with torch_threads(config.threads):
         optimised = transfer_engine(config, content, styles, memo).transfer(watch)
-        clip = _finish(optimised, delivery)
+        clip = _finish(optimised, output_format)
         scores = scorer_for(content, styles, config.loss.blend, memo, score_version)(
             _as_written(clip, output)
         )
@@ -113,9 +113,9 @@ def run_texture(
     job_device(config.device)
     with torch_threads(config.threads):
         engine = SpectrogramEngine(config, clips, seconds, memo=memo)
-        delivery = Delivery.like(clips, output, config.output_rate, seconds, config.loss.blend)
+        output_format = OutputFormat.like(clips, output, config.output_rate, seconds, config.loss.blend)
         optimised = engine.texture(watch)
-    clip = _finish(optimised, delivery)
+    clip = _finish(optimised, output_format)
     if plot:
         draw_spectrograms(
             plot, [*(("Source", source) for source in clips), ("Result", clip)], optimised.losses
@@ -140,8 +140,8 @@ def run_hybrid(
     style_clip = read_clip(
         style, sample_rate, name="The style", min_seconds=shortest, max_seconds=config.max_seconds
     )
-    delivery = Delivery.like_channels(channels, output, config.output_rate)
-    clip = delivery.finish(hybrid_of(method, content_clip, style_clip, config))
+    output_format = OutputFormat.like_channels(channels, output, config.output_rate)
+    clip = output_format.finish(hybrid_of(method, content_clip, style_clip, config))
     written = _as_written(clip, output)
     if plot:
         draw_spectrograms(plot, [("Content", content_clip), ("Style", style_clip), ("Result", written)])
@@ -185,7 +185,7 @@ def _check_outputs(output: Path | None, plot: Path | None, inputs: Sequence[Audi
         check_picture_output(plot, source_paths(*inputs))
 
 
-def _finish(optimised: Optimised, delivery: Delivery) -> Clip:
+def _finish(optimised: Optimised, output_format: OutputFormat) -> Clip:
     samples = optimised.clip.samples
     if not np.isfinite(samples).all() or is_silent([samples * np.float32(1e-3)]):
         raise TimbreworksError(
@@ -195,4 +195,4 @@ def _finish(optimised: Optimised, delivery: Delivery) -> Clip:
         log.warning(
             "The optimisation diverged; this is its best finite state. Lower optim.lr or the loss weights."
         )
-    return delivery.finish(optimised.clip)
+    return output_format.finish(optimised.clip)

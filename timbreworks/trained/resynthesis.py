@@ -11,7 +11,7 @@ from timbreworks.audio.channels import Channels
 from timbreworks.audio.cross_synthesis import crossed
 from timbreworks.audio.phase import refined
 from timbreworks.audio.stft import BLOCK_FRAMES, magnitude
-from timbreworks.audio.stream import Stream, Tape, forked
+from timbreworks.audio.stream import SpanReader, Stream, forked
 from timbreworks.models.timbre import TimbreAutoencoder
 from timbreworks.settings import setting
 
@@ -43,8 +43,8 @@ def resynthesised(
     margin = 2 * edge * (1 + iterations) + 2
 
     def blocks() -> Iterator[np.ndarray]:
-        behind, ahead = map(Tape, forked(audio.blocks()))  # so that a file is decoded once
-        outputs = Tape(_outputs(model, ahead, frames, block_frames))
+        behind, ahead = map(SpanReader, forked(audio.blocks()))  # so that a file is decoded once
+        outputs = SpanReader(_outputs(model, ahead, frames, block_frames))
         for first in range(0, frames, block_frames):
             low, high = max(first - margin, 0), min(first + block_frames + margin, frames)
             wave = _tensor(behind.read((low - edge) * hop, (high - 1 + edge) * hop), model)
@@ -56,7 +56,7 @@ def resynthesised(
 
 
 def _outputs(
-    model: TimbreAutoencoder, original: Tape, frames: int, block_frames: int
+    model: TimbreAutoencoder, original: SpanReader, frames: int, block_frames: int
 ) -> Iterator[np.ndarray]:
     state = None
     hop, edge, context = model.stft.hop_samples, model.config.edge_frames, model.config.context_frames

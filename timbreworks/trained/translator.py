@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from timbreworks.audio.clip import Clip, resampled_length
-from timbreworks.audio.delivery import Delivery
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
+from timbreworks.audio.output_format import OutputFormat
 from timbreworks.audio.read import MAX_SECONDS, AudioSource, read_clips, source_paths
 from timbreworks.audio.write import check_audio_output
 from timbreworks.errors import InputError, unknown_name
@@ -107,7 +107,7 @@ class Translation:
         earlier = sum(self._frames(clip) - self._overlap for clip in self._clips[:-1])
         seconds = earlier / self._frame_rate + self._clips[-1].seconds
         self._deliveries = [
-            (domain, Delivery.like(self._clips, output, config.output_rate, seconds))
+            (domain, OutputFormat.like(self._clips, output, config.output_rate, seconds))
             for domain, output in targets
         ]
 
@@ -119,13 +119,13 @@ class Translation:
         )
         for following in later:
             latents = blended(latents, following, self._overlap)
-        for domain, delivery in self._deliveries:
+        for domain, output_format in self._deliveries:
             decoder = model.decoder(domains.index(domain))
             with Progress(
                 f"Translating to {domain}", stretches_for(decoder, len(latents), rate, self._config).length
             ) as progress:
                 made = generate(decoder, latents, rate, self._config, progress.advance)
-            results.append(delivery.finish(Clip(made, rate)))
+            results.append(output_format.finish(Clip(made, rate)))
         return results
 
     def _frames(self, clip: Clip) -> int:

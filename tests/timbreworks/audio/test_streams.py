@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import Moments, at_rms, limit
 from timbreworks.audio.read import read_channel_streams, read_channels, read_clip, read_stream
-from timbreworks.audio.stream import Stream, Tape
+from timbreworks.audio.stream import SpanReader, Stream
 from timbreworks.audio.synthetic import random_melody
 from timbreworks.audio.write import write_clip, write_stream
 from timbreworks.errors import InputError
@@ -70,9 +70,9 @@ def test_a_stream_refuses_what_a_clip_does(tmp_path):
 )
 def test_a_tape_gives_any_spans_with_silence_beyond_the_ends(sizes, spans):
     samples = np.arange(1.0, sum(sizes) + 1)
-    tape, padded = Tape(np.split(samples, np.cumsum(sizes)[:-1])), np.pad(samples, (30, 400))
+    reader, padded = SpanReader(np.split(samples, np.cumsum(sizes)[:-1])), np.pad(samples, (30, 400))
     for first, count in sorted(spans):
-        np.testing.assert_array_equal(tape.read(first, first + count), padded[30 + first :][:count])
+        np.testing.assert_array_equal(reader.read(first, first + count), padded[30 + first :][:count])
 
 
 @pytest.mark.parametrize("rate", [8000, 22050, 44101])

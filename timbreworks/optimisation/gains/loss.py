@@ -14,8 +14,9 @@ FUNDAMENTALS, OVERTONES, NOISE = range(3)  # the layers of a start
 
 _MOMENT_BANDS = 24
 _LEAST_FRAMES = 3
-# Of the bands' mean levels, their spreads, their covariances, their rises and falls, and their mean powers.
-_MOMENT_WEIGHTS = (8.0, 1.0, 1.0, 8.0, 0.3)
+# Of the bands' mean levels, spreads, covariances, rises and falls, and mean powers; and of the treble.
+_MOMENT_WEIGHTS = (8.0, 1.0, 1.0, 8.0, 0.3, 5.0)
+_TREBLE_HZ = 11_500
 _SPEECH_HZ = (250, 4000)
 _BAND_NOISE_WEIGHT = 0.15  # of noise that takes over a band, however faint, beside noise in the whole
 _GRAM_SCALE = 1 / 16
@@ -34,6 +35,7 @@ class StyleStatistics:
         """`powers` holds (frames, bands) for each style."""
         wide = bands.coarser(_MOMENT_BANDS).to(powers[0].device)
         self._wide, self._extractor = wide / wide.sum(0), extractor
+        self._treble = (bands.widths * (bands.centres_hz > _TREBLE_HZ)).to(wide.device)
         self._gram = extractor.style_target(extractor.layers[0])
         for power, share in zip(powers, shares, strict=True):
             self._gram.add(self._features(power), share)
@@ -67,6 +69,7 @@ class StyleStatistics:
             _rms(torch.cat([changes.relu(), (-changes).relu()], dim=1)),
             # With a lower floor, so that it holds a faint treble too.
             (power.mean(0) @ self._wide + 1e-3 * FLOOR).log() / 2,
+            (power.mean(0) @ self._treble + 100 * FLOOR).log() / 2,
         ]
 
 

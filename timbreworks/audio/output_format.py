@@ -14,7 +14,7 @@ from timbreworks.audio.write import check_channels, check_level, writable_rate, 
 
 
 @dataclass(frozen=True)
-class Delivery:
+class OutputFormat:
     sample_rate: int
     frames: int
     level: float
@@ -29,7 +29,7 @@ class Delivery:
         sample_rate: int | None,
         seconds: float | None = None,
         weights: Sequence[float] | None = None,
-    ) -> "Delivery":
+    ) -> "OutputFormat":
         """At the clips' mean level. By default, at their highest rate and the first one's length."""
         rate = sample_rate or max(clip.sample_rate for clip in clips)
         rate = writable_rate(output, rate) if output else rate
@@ -43,7 +43,7 @@ class Delivery:
     @classmethod
     def like_channels(
         cls, channels: Sequence[Clip], output: Path | None, sample_rate: int | None
-    ) -> "Delivery":
+    ) -> "OutputFormat":
         """Of one recording. A single channel gives a mono result."""
         if len(channels) == 1:
             return cls.like(channels, output, sample_rate)
