@@ -7,7 +7,7 @@ loss.content_weight:
   - {loguniform: [0.001, 1]}
 
 gains.gram_weight: {loguniform: [1, 100], when: {start: [auto, notes, mosaic]}}
-gains.smooth_weight: {loguniform: [0.01, 3], when: {start: [auto, notes, mosaic]}}
+gains.smooth_weight: {loguniform: [0.05, 5], when: {start: [auto, notes, mosaic]}}
 gains.step_seconds: {loguniform: [0.032, 0.25], when: {start: [auto, notes, mosaic]}}
 notes.keep_formants: {uniform: [0, 1], when: {start: [auto, notes]}}
 notes.follow_loudness: {uniform: [0, 1], when: {start: [auto, notes]}}

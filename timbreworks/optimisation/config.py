@@ -134,7 +134,7 @@ class GainsConfig:
     step_seconds: float = setting(0.064, at_least=0.016, at_most=60)
     gram_weight: float = setting(10.0, at_least=0)
     moments_weight: float = setting(1.0, at_least=0)
-    smooth_weight: float = setting(0.1, at_least=0)
+    smooth_weight: float = setting(0.5, at_least=0)
     noise_weight: float = setting(20.0, at_least=0)
     fundamental_weight: float = setting(2.0, at_least=0)
 

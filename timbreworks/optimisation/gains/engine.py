@@ -133,16 +133,20 @@ class GainEngine:
             return lambda first, last: mosaic(first, last, envelope, _PARTIALS_KEPT * kept)
         return lambda first, last: kept * sampler(first, last) + (1 - kept) * mosaic(first, last, envelope, 0)
 
-    def _loss(self, layers: torch.Tensor, gains: BandGains, content: Performance) -> GainLoss:
-        config, bands = self._config, self._bands
+    def _statistics(self) -> StyleStatistics:
+        bands = self._bands
 
         def gather() -> StyleStatistics:
             powers = [band_power(self._style_wave(style), bands).to(self._device) for style in self._styles]
             return StyleStatistics(powers, self._shares, bands, self._extractor)
 
-        style = self._memo.get(
+        return self._memo.get(
             ("statistics", *self._styles, self._rate), (self._extractor_key, self._shares), gather
         )
+
+    def _loss(self, layers: torch.Tensor, gains: BandGains, content: Performance) -> GainLoss:
+        config, bands = self._config, self._bands
+
         power = bands.power(layers[..., ::STRIDE]).to(self._device)
         notes = sum(
             share * self._plays_notes(content, s) for s, share in zip(self._styles, self._shares, strict=True)
@@ -153,7 +157,7 @@ class GainEngine:
             rhythm=notes * config.notes.rhythm_weight + (1 - notes) * config.mosaic.rhythm_weight,
             envelope=content.is_speech * self._content_kept * config.mosaic.speech_weight,
         )
-        return GainLoss(power, gains, style, bands, config.gains, weights)
+        return GainLoss(power, gains, self._statistics(), bands, config.gains, weights)
 
     @torch.no_grad()
     def _render(
@@ -161,6 +165,7 @@ class GainEngine:
     ) -> torch.Tensor:
         """Under the full strength, each bin's level lies between the content's and the result's."""
         spectrum = (layers * self._bands.amplitudes(gains.of_power(gains.nepers(variable)).cpu())).sum(0)
+        spectrum *= self._bands.amplitudes(self._statistics().treble_gains(self._bands.power(spectrum))[None])
         spectrum *= magnitude(content).norm() / magnitude(spectrum).norm()
         if (share := self._config.strength / FULL_STRENGTH) < 1:
             wanted = torch.lerp(magnitude(content) ** 0.3, magnitude(spectrum) ** 0.3, share) ** (1 / 0.3)

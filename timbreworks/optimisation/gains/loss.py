@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 
 from timbreworks.optimisation.config import GainsConfig
 from timbreworks.optimisation.extractors.base import Extractor
@@ -14,11 +15,13 @@ FUNDAMENTALS, OVERTONES, NOISE = range(3)  # the layers of a start
 
 _MOMENT_BANDS = 24
 _LEAST_FRAMES = 3
-# Of the bands' mean levels, spreads, covariances, rises and falls, and mean powers; and of the treble.
-_MOMENT_WEIGHTS = (8.0, 1.0, 1.0, 8.0, 0.3, 5.0)
-_TREBLE_HZ = 11_500
+# Of the bands' mean levels, their spreads, their covariances, their rises and falls, and their mean powers.
+_MOMENT_WEIGHTS = (8.0, 1.0, 1.0, 8.0, 0.3)
+_SHELF_HZ, _TREBLE_HZ = 10_000, 12_000
+_TREBLE_TOLERANCE, _MOST_TREBLE_LIFT = 0.7, 5.0  # of log power: 3 dB, and 22 dB
 _SPEECH_HZ = (250, 4000)
 _BAND_NOISE_WEIGHT = 0.15  # of noise that takes over a band, however faint, beside noise in the whole
+_BURST_WEIGHT = 30.0
 _GRAM_SCALE = 1 / 16
 _NOISE_FREEDOM = 0.3  # the noise's gains pay this share of what the partials' pay for moving
 _MOST_GAIN = 8.0  # in nepers
@@ -35,7 +38,9 @@ class StyleStatistics:
         """`powers` holds (frames, bands) for each style."""
         wide = bands.coarser(_MOMENT_BANDS).to(powers[0].device)
         self._wide, self._extractor = wide / wide.sum(0), extractor
-        self._treble = (bands.widths * (bands.centres_hz > _TREBLE_HZ)).to(wide.device)
+        self._bands = bands
+        trebles = [share * _treble_share(p.cpu(), bands) for p, share in zip(powers, shares, strict=True)]
+        self._treble_share = torch.stack(trebles).sum()
         self._gram = extractor.style_target(extractor.layers[0])
         for power, share in zip(powers, shares, strict=True):
             self._gram.add(self._features(power), share)
@@ -44,6 +49,16 @@ class StyleStatistics:
             [share * one for one in self._moments(p)] for p, share in zip(powers, shares, strict=True)
         ]
         self._wanted = [torch.stack(moment).sum(0) for moment in zip(*weighted, strict=True)]
+
+    def treble_gains(self, power: torch.Tensor) -> torch.Tensor:
+        """(bands,) in power: a shelf that brings the treble's share of (frames, bands) near the style's.
+
+        The loss matches levels up to a constant, which leaves the treble up to 15 dB off. As a term of the
+        loss, a share of the power would be met by one loud burst.
+        """
+        error = (self._treble_share / _treble_share(power, self._bands)).log().clamp(max=_MOST_TREBLE_LIFT)
+        shelf = ((self._bands.centres_hz - _SHELF_HZ) / (_TREBLE_HZ - _SHELF_HZ)).clamp(0, 1)
+        return (shelf * F.softshrink(error, _TREBLE_TOLERANCE)).exp()
 
     def distances(self, power: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """Of the Gram matrix, and of the moments."""
@@ -69,7 +84,6 @@ class StyleStatistics:
             _rms(torch.cat([changes.relu(), (-changes).relu()], dim=1)),
             # With a lower floor, so that it holds a faint treble too.
             (power.mean(0) @ self._wide + 1e-3 * FLOOR).log() / 2,
-            (power.mean(0) @ self._treble + 100 * FLOOR).log() / 2,
         ]
 
 
@@ -157,7 +171,13 @@ class GainLoss:
         weaker = (self._fundamentals * (louder[:, None] - nepers[FUNDAMENTALS]).relu().square()).sum(1)
         notes = self._frame_weights @ (config.noise_weight * noisier + config.fundamental_weight * weaker)
         changed = self._level_changes(power) - self._levels
-        rhythm = louder.square().mean() + self._weights.rhythm * changed.mean(1).square().mean()
+        # Mean powers and Gram matrices are cheaply met by one loud burst, which a square would allow.
+        bursts = (louder - louder.mean()).relu().pow(4).mean()
+        rhythm = (
+            louder.square().mean()
+            + _BURST_WEIGHT * bursts
+            + self._weights.rhythm * changed.mean(1).square().mean()
+        )
         content = rhythm + notes + self._weights.envelope * (changed.square().mean(0) @ self._speech_bands)
 
         static, moving = self._gains.parts(variable)
@@ -175,6 +195,11 @@ class GainLoss:
         """(frames, bands): about each band's mean, so that a static gain is free."""
         levels = (power + FLOOR).log() / 2
         return levels - levels.mean(0)
+
+
+def _treble_share(power: torch.Tensor, bands: MelBands) -> torch.Tensor:
+    spectrum = power.mean(0) * bands.widths + 1e-12
+    return spectrum[bands.centres_hz > _TREBLE_HZ].sum() / spectrum.sum() + 0.1 * FLOOR
 
 
 def _rms(values: torch.Tensor) -> torch.Tensor:
