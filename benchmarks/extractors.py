@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+import timbreworks
 from benchmarks.measuring import print_table, run_command
 from benchmarks.recordings import DATA, excerpt
 from timbreworks.audio.write import write_clip
@@ -50,18 +51,14 @@ def rows(scratch: Path) -> Iterator[list[object]]:
         write_clip(scratch / f"{name}.wav", excerpt(name, SECONDS))
     for name, words in EXTRACTORS.items():
         settings = [word.format(**runs) for word in f"{SHARED} {words}".split()]
-        found = [
-            run_command(
-                "transfer", *(scratch / f"{clip}.wav" for clip in pair), "-o", scratch / "out.wav", *settings
-            )
-            for pair in PAIRS
-        ]
-        scores = [
-            float(np.mean([run.report[key] for run in found])) for key in ("style_score", "rhythm", "pitch")
-        ]
+        found, scores = [], []
+        for content, style in ([scratch / f"{clip}.wav" for clip in pair] for pair in PAIRS):
+            found.append(run_command("transfer", content, style, "-o", scratch / "out.wav", *settings))
+            scored = timbreworks.score(scratch / "out.wav", content, style, version=1)
+            scores.append([scored.style_score, scored.rhythm, scored.pitch])
         yield [
             name,
-            *scores,
+            *np.mean(scores, axis=0).tolist(),
             round(np.median([run.seconds for run in found])),
             max(run.peak_gb for run in found),
         ]

@@ -50,7 +50,7 @@ def main() -> None:
     options = parser.parse_args()
     with work_folder(options.work) as work:
         header = ["Seed", "Preset", "Best of 64 random", "Optuna's best", "Share of the compute"]
-        spec = write_spec(work, TUNING_PAIRS[1::2], _SECONDS, HELD_OUT_PAIRS, base=_BASE)
+        spec = write_spec(work, TUNING_PAIRS[1:16:2], _SECONDS, HELD_OUT_PAIRS[:16], base=_BASE)
         print_table([*header, "Held out: preset", "Winner"], rows(spec))
 
 

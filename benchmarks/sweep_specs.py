@@ -13,6 +13,8 @@ Pairs = Sequence[tuple[str, str]]
 
 
 def write_spec(folder: Path, pairs: Pairs, seconds: float, held_out: Pairs = (), **settings: Any) -> Path:
+    """Of the matched start under score version 1, whose trials are the same from release to release."""
+    settings |= {"score_version": 1, "base": settings.get("base", {}) | {"start": "matched"}}
     for name in {name for pair in (*pairs, *held_out) for name in pair}:
         write_clip(folder / f"{name}.wav", excerpt(name, seconds))
     files = {
