@@ -119,6 +119,7 @@ def _model_and_batch(kind: str, config: Any, classes: int | None) -> tuple[Train
     config = deepcopy(config)
     count = classes or len(getattr(config.data, "domains", None) or ()) or USUAL_CLASSES.get(kind, 10)
     config.data.batch_size, config.data.validation_share, config.trainer.accumulate = 1, 0, 1
+    config.trainer.devices = config.trainer.nodes = 1
     for section, name in [
         (config.data, "test_fold"),
         (config.data, "domains"),
