@@ -14,7 +14,8 @@ if [ ! -x "$venv/bin/pip" ]; then
   "$python" -m venv "$venv"
 fi
 
-install() { "$venv/bin/pip" install --quiet --disable-pip-version-check "$@"; }
+# Compiling every module takes longer than the download. A fresh CI machine compiles just those that it imports.
+install() { "$venv/bin/pip" install --quiet --disable-pip-version-check ${CI:+--no-compile} "$@"; }
 torch=$(grep '^torch==' constraints.txt)
 
 if ! "$venv/bin/pip" show --quiet torch 2>/dev/null; then

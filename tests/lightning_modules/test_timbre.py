@@ -125,7 +125,7 @@ def test_the_pitch_test_allows_fifty_cents_and_one_octave():
 def test_the_result_takes_on_the_timbre_and_keeps_the_melody(timbre_run):
     content, real = (melody(name, [60, 67, 64, 72, 62], [2] * 5) for name in ("flute", "reed"))
     scores, of_real = (
-        timbreworks.score(result, content, random_melody("reed", 12, 77))
+        timbreworks.score(result, content, random_melody("reed", 12, 77), version=1)
         for result in (timbreworks.load(timbre_run).resynth(content), real)
     )
     assert scores.style_score > 0.75 * of_real.style_score > 0.1
