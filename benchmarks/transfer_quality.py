@@ -155,11 +155,18 @@ def main() -> None:
     instruments(
         getattr(recordings, f"{prefix}_INSTRUMENT_PAIRS"), [DEFAULT] if arguments.quick else list(METHODS)
     )
-    others = getattr(recordings, f"{prefix}_PAIRS")
-    speech, rest = (
-        [pair for pair in others if (pair[0] in recordings.SPEECH) == wanted] for wanted in (True, False)
-    )
-    for pairs in (speech, [pair for pair in rest if not set(pair) <= recordings.INSTRUMENTS]):
+    kinds: dict[str, list[tuple[str, str]]] = {
+        "Speech": [],
+        "Drums and noise": [],
+        "Music as other sounds": [],
+    }
+    for content, style in getattr(recordings, f"{prefix}_PAIRS"):
+        if content not in recordings.INSTRUMENTS:
+            kinds["Speech" if content in recordings.SPEECH else "Drums and noise"].append((content, style))
+        elif style not in recordings.INSTRUMENTS:
+            kinds["Music as other sounds"].append((content, style))
+    for kind, pairs in kinds.items():
+        print(f"\n{kind}")
         measure([DEFAULT] if arguments.quick else [RELEASED, DEFAULT], pairs, other_figures, OTHER_COLUMNS)
     if not arguments.tuning:
         labelled_pitch()

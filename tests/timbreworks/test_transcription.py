@@ -56,6 +56,7 @@ def test_a_singers_pitch_agrees_with_the_musicians_labels(recordings):
         ("clips/speech-male.ogg", (False, True)),
         ("clips/speech-female.ogg", (False, True)),
         ("phrases/loop_compus.flac", (False, False)),
+        ("phrases/loop_tabla.flac", (False, False)),
         ("esc10/002*/3-*", (False, False)),
         ("phrases/guit_em9.flac", (True, False)),
         ("phrases/sax-phrase.flac", (True, False)),

@@ -23,7 +23,7 @@ _TOGETHER_FRAMES = 3
 _SOLO_AGREEMENT, _SOLO_CHORD_SHARE = 0.6, 0.35
 _GLIDE_SEMITONES = 0.6  # in one frame
 _SURE = 0.7
-_LEAST_MUSICALITY, _SPEECH_PERIODIC_SHARE = 0.58, 0.2
+_SOLO_MUSICALITY, _CHORD_MUSICALITY, _SPEECH_PERIODIC_SHARE = 0.58, 0.82, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +55,13 @@ class Performance:
 
     @property
     def is_music(self) -> bool:
-        return self.musicality > _LEAST_MUSICALITY
+        """A singer holds few notes still. Chords do, which tells them from drums that ring."""
+        return self.musicality > (_SOLO_MUSICALITY if self.is_solo else _CHORD_MUSICALITY)
 
     @property
     def is_speech(self) -> bool:
         """Or another sound whose pitch never settles, such as a cry."""
-        return not self.is_music and self.periodic_share > _SPEECH_PERIODIC_SHARE
+        return self.musicality <= _SOLO_MUSICALITY and self.periodic_share > _SPEECH_PERIODIC_SHARE
 
 
 def analyse_performance(clip: Clip, notes: list[Note] | None = None) -> Performance:

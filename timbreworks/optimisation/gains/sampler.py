@@ -18,6 +18,7 @@ _MOST_HARMONICS = 128
 _LOW_PITCH = 52  # at and under it, harmonics are told apart by a window twice as long
 _TOLERANCE = 0.012  # of a harmonic's frequency, for stiff strings and errors of pitch
 _USED_SHARE = 0.85  # of a style's note: its end is often the next note's beginning
+_FALL, _FALL_FRAMES = 0.25, 12  # 12 dB in a tenth of a second
 _LEAST_FUNDAMENTAL = 0.5  # of the strongest harmonic, or the note is heard an octave up
 _DYNAMICS = 0.7  # the power to which the content's levels are raised
 _ROOM_QUANTILE, _ROOM_GAIN = 0.1, 0.3
@@ -133,7 +134,16 @@ def _sample(wave: torch.Tensor, note: PlayedNote, noise: torch.Tensor, bands: Me
     purity = min(1.0, float(1.5 * harmonics.square().sum() / spectra.square().sum()))
     cost = 3 * (1 - note.confidence) + 1.5 * (1 - purity) - 0.5 * math.log(harmonics.norm(dim=1).max())
     vibrato = (_smoothed(pitches[:, None], 5) - _smoothed(pitches[:, None], 25))[:, 0].clamp(-0.3, 0.3)
-    return Sample(note.pitch, _smoothed(harmonics, 5), noise[first : first + frames], vibrato, cost)
+    harmonics = _smoothed(harmonics, 5)
+    held = _held_frames(harmonics.norm(dim=1))
+    return Sample(note.pitch, harmonics[:held], noise[first : first + held], vibrato[:held], cost)
+
+
+def _held_frames(levels: torch.Tensor) -> int:
+    """Up to a sudden fall after the peak. What follows that is the room's echo, which cannot hold a note."""
+    peak = int(levels.argmax())
+    falls = (levels[peak + _FALL_FRAMES :] < _FALL * levels[peak:-_FALL_FRAMES]).nonzero()
+    return peak + int(falls[0]) + _FALL_FRAMES // 2 if len(falls) else len(levels)
 
 
 def _smoothed(values: torch.Tensor, frames: int) -> torch.Tensor:
