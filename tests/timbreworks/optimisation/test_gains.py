@@ -57,9 +57,10 @@ def test_a_sung_melody_keeps_its_pitch_and_octave_on_a_violin(excerpt):
 
 def test_chords_keep_more_notes_than_with_the_matched_start(excerpt):
     piano, saxophone = excerpt("music/piano/bach*", 3, 30), excerpt("phrases/sax-phrase.flac", 4)
-    default = timbreworks.transfer(piano, saxophone).scores
+    default = timbreworks.transfer(piano, saxophone)
     matched = timbreworks.transfer(piano, saxophone, preset="tiny", start="matched").scores
-    assert default.notes > 0.55 and default.notes > matched.notes + 0.2 and default.style_score > 0.1
+    assert default.scores.notes > 0.55 and default.scores.notes > matched.notes + 0.2
+    assert timbreworks.score(default, piano, saxophone, version=1).style_score > 0.1
 
 
 @pytest.mark.parametrize("content", ["phrases/loop_compus.flac", "clips/speech-female.ogg", "esc10/002*/1-*"])
