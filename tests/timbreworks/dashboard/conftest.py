@@ -13,6 +13,15 @@ from timbreworks.dashboard.catalogue import Catalogue
 from timbreworks.dashboard.listening.storage import ListeningTests
 from timbreworks.dashboard.server import Server
 
+# Audio is loaded, decoded and started, but stands still: on a busy machine a clip would end mid-test.
+_HOLD_PLAYBACK = """{
+    const play = HTMLMediaElement.prototype.play;
+    HTMLMediaElement.prototype.play = function () {
+        this.playbackRate = 0;
+        return play.call(this);
+    };
+}"""
+
 
 @dataclass
 class Answer:
@@ -83,7 +92,8 @@ def tab():
         # No name resolves, so the browser itself can reach nothing but our server.
         flags = ["--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
         page, faults = playwright.chromium.launch(executable_path=chromium, args=flags).new_page(), []
-        page.set_default_timeout(60_000)
+        page.set_default_timeout(120_000)
+        page.add_init_script(_HOLD_PLAYBACK)
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())

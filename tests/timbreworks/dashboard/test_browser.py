@@ -3,22 +3,26 @@
 import shlex
 import shutil
 
+import pytest
+
 from sweeps import sweep
 from sweeps.resolve import resolve_spec
 from tests.stored_runs import HOSTILE, running, save_audio, snapshot
 from tests.sweeping import without_ray, write_spec
 
 
-def hear(page, label, past=0.1):
-    """Waits until that track alone is playing, and has passed a position."""
-    page.wait_for_function(
-        """([label, past]) => {
-            const playing = [...document.querySelectorAll("audio")].filter((audio) => !audio.paused);
-            const name = playing.length === 1 && playing[0].parentElement.querySelector(".label").textContent;
-            return name === label && playing[0].currentTime > past;
+def hear(page, label):
+    """Waits until that track alone is decoded and playing. Returns its position, which time never moves."""
+    found = page.wait_for_function(
+        """(label) => {
+            const [audio, other] = [...document.querySelectorAll("audio")].filter((audio) => !audio.paused);
+            const isReady = audio && !other && !audio.seeking && audio.readyState >= audio.HAVE_FUTURE_DATA;
+            const name = isReady && audio.parentElement.querySelector(".label").textContent;
+            return name === label && [audio.currentTime];
         }""",
-        arg=[label, past],
+        arg=label,
     )
+    return found.json_value()[0]
 
 
 def follow(page, selector):
@@ -28,8 +32,10 @@ def follow(page, selector):
 
 def click_front(page, place):
     point = page.locator("#front .scatterlayer .trace:has(.js-line)").first.locator(".point").nth(place)
-    box = point.bounding_box()
-    page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    point.hover(force=True)
+    page.wait_for_selector("#front .hovertext")  # Plotly takes a click for the point that it is labelling
+    page.mouse.down()
+    page.mouse.up()
 
 
 def pictures_load(page):
@@ -72,7 +78,7 @@ def test_a_real_sweep_is_heard_rated_and_exported(page, serve, cli, pair, tmp_pa
         for label in ("Clip to rate", "Original"):
             assert page.is_disabled("#answer")
             page.click(f".play:has-text('{label}')")
-            hear(page, label, past=0)
+            hear(page, label)
         page.check("[name=quality][value='4']")
         page.check("[name=match][value='2']")
         follow(page, "#answer")
@@ -123,13 +129,11 @@ def test_runs_are_filtered_sorted_and_compared_by_keyboard_in_a_narrow_dark_wind
         f"{HOSTILE} · Step 10",
     ]
     page.keyboard.press("2")
-    hear(page, "quiet · Step 10", past=0.4)
+    assert hear(page, "quiet · Step 10") == 0
+    page.locator(".track input").nth(1).press("ArrowRight")
+    assert hear(page, "quiet · Step 10") == pytest.approx(0.5, abs=0.01)
     page.keyboard.press("3")
-    hear(page, f"{HOSTILE} · Step 10")
-    page.wait_for_function("() => document.querySelectorAll('audio')[2].played.length")
-    left = page.locator("audio").nth(1).evaluate("(audio) => audio.currentTime")
-    began = page.locator("audio").nth(2).evaluate("(audio) => audio.played.start(0)")
-    assert began > 0.4 and abs(began - left) < 0.1
+    assert hear(page, f"{HOSTILE} · Step 10") == pytest.approx(0.5, abs=0.01)
 
     page.locator(".curve").first.locator(".nsewdrag").hover(position={"x": 15, "y": 30}, force=True)
     page.wait_for_selector(".hoverlayer .legendtext")
