@@ -49,10 +49,16 @@ class Worker:
             time.perf_counter(),
         )
 
+        started = time.time()
+
         def changes_with(**changes: Any) -> Changes:
             seconds = round(trial.seconds + time.perf_counter() - began, 2)
             node = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
-            return {"seconds": seconds, "node": node, "error": None} | changes
+            times = {
+                "started": round(started, 3),
+                "ended": round(time.time(), 3) if "status" in changes else None,
+            }
+            return {"seconds": seconds, "node": node, "error": None} | times | changes
 
         def on_progress(done: float, measure: Callable[[], Scores] | None) -> None:
             if self._deadline and time.time() > self._deadline and trial.trial != PRESET_TRIAL:

@@ -1,6 +1,9 @@
 """A trial's record, in its folder under trials/. The records are a sweep's only state."""
 
+import operator
+import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -9,6 +12,7 @@ from timbreworks.errors import InputError
 from timbreworks.files import write_json
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.stored import number
+from timbreworks.settings import read_yaml
 from timbreworks.tables import read_table
 from timbreworks.text_files import read_versioned
 
@@ -19,6 +23,17 @@ _RECORD, _HELD_OUT = "trial.json", "held-out"
 # What each task trades off, with 1 where more is better. A test holds these to the tasks' own.
 _AXES = {"transfer": {"style_score": 1, "content_score": 1}, "texture": {"style_score": 1, "novelty": 1}}
 _TRAINING_AXES = {"score": 1, "training_seconds": -1}
+_LESS_IS_BETTER = ("loss", "error", "seconds")  # endings of a score's name
+# The first pattern found in a failed trial's message gives its cause.
+_CAUSES = {
+    "objective": r"^The objective ",
+    "worker died": r"^Its worker died",
+    "node lost": r"^Its node was lost",
+    "out of memory": r"out of memory|GB of memory",
+    "diverged": r"diverged|not finite|no longer finite|ended in silence",
+    "error": r"^Its worker failed|^[\w.]*(Error|Exception)\b",
+    "invalid settings": r"\w=|\w\.\w+ (is|must)|Unknown setting",
+}
 
 
 @dataclass
@@ -32,6 +47,8 @@ class Trial:
     attempts: int = 0
     node: str | None = None
     error: str | None = None
+    started: float | None = None  # of the last attempt, in seconds since the epoch
+    ended: float | None = None
 
     @property
     def has_ended(self) -> bool:
@@ -110,10 +127,24 @@ class StoredTrial:
     settings: dict[str, Any] = field(default_factory=dict)
     scores: dict[str, float] = field(default_factory=dict)  # partial, unless it has finished
     error: str | None = None
+    seconds: float = 0.0  # of all its attempts
+    started: float | None = None  # of the last attempt, in seconds since the epoch. Release 0.1 kept none
+    ended: float | None = None
+    node: str | None = None
+    attempts: int = 0
 
     @property
     def score(self) -> float | None:
         return self.scores.get("score") if self.status == "finished" else None
+
+    @property
+    def cause(self) -> str | None:
+        """Of a failed trial: a few words to group it by."""
+        if self.status != "failed":
+            return None
+        return next(
+            (cause for cause, words in _CAUSES.items() if re.search(words, self.error or "")), "error"
+        )
 
 
 AnyTrial = TypeVar("AnyTrial", Trial, StoredTrial)
@@ -132,19 +163,44 @@ def front_axes(task: str) -> dict[str, int]:
     return _AXES.get(task, _TRAINING_AXES)
 
 
+def objective_axes(names: Iterable[str]) -> dict[str, int]:
+    return {name: -1 if name.endswith(_LESS_IS_BETTER) else 1 for name in names}
+
+
+def sweep_axes(run: RunFolder) -> dict[str, int]:
+    """The first two of a sweep's `objectives`, or else what its task trades off."""
+    config: dict[str, Any] = {}
+    with suppress(InputError):
+        config = read_yaml(run.config_file)
+    if (
+        isinstance(names := config.get("objectives"), list)
+        and len(axes := objective_axes(map(str, names))) > 1
+    ):
+        return dict(list(axes.items())[:2])
+    return front_axes(str(config.get("task")))
+
+
 def pareto_front(trials: Iterable[AnyTrial], axes: Mapping[str, int]) -> list[AnyTrial]:
-    """The finished trials that no other beats on both axes, starting with the best on the first."""
+    """The finished trials that no other matches on every axis, starting with the best on the first."""
     places = [
         ([-sign * trial.scores[name] for name, sign in axes.items()], trial)
         for trial in trials
         if trial.score is not None and axes.keys() <= trial.scores.keys()
     ]
-    front, best_second = [], float("inf")
-    for (_, second), trial in sorted(places, key=lambda entry: entry[0]):
-        if second < best_second:
-            front.append(trial)
-            best_second = second
-    return front
+    front: list[tuple[list[float], AnyTrial]] = []
+    for place, trial in sorted(places, key=lambda entry: entry[0]):
+        if not any(all(map(operator.le, other, place)) for other, _ in reversed(front)):
+            front.append((place, trial))
+    return [trial for _, trial in front]
+
+
+def stored_held_out(run: RunFolder) -> dict[str, Any] | None:
+    """The preset and the winner on held-out recordings. None where it is damaged, or of an earlier winner."""
+    with suppress(InputError, LookupError):
+        found, best = _read(run.path / _HELD_OUT / "scores.json"), ranked(stored_trials(run))[0]
+        if found and found["trial"] == best.number:
+            return {key: value for key, value in found.items() if key != "fingerprint"}
+    return None
 
 
 def stored_importance(run: RunFolder) -> dict[str, float]:
@@ -161,7 +217,18 @@ def _trial(path: Path) -> StoredTrial:
         scores = {
             name: found for name, value in record["scores"].items() if (found := number(value)) is not None
         }
-        return StoredTrial(*place, str(record["status"]), dict(record["settings"]), scores, record["error"])
+        return StoredTrial(
+            *place,
+            str(record["status"]),
+            dict(record["settings"]),
+            scores,
+            record["error"] and str(record["error"]),
+            seconds=number(record.get("seconds")) or 0.0,
+            started=number(record.get("started")),
+            ended=number(record.get("ended")),
+            node=record.get("node") and str(record["node"]),
+            attempts=int(number(record.get("attempts")) or 0),
+        )
     except InputError as error:
         return StoredTrial(*place, "unreadable", error=str(error))
     except (LookupError, TypeError, ValueError, AttributeError):
