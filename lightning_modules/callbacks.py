@@ -16,6 +16,7 @@ from lightning_modules.logger import Row, RunFolderLogger, is_logged_step
 from timbreworks.errors import InputError, stopped_by
 from timbreworks.files import PathLike, remove_partial_files
 from timbreworks.progress import log
+from timbreworks.runs.events import record_event
 from timbreworks.runs.folder import RunFolder
 from timbreworks.signals import StopRequest
 
@@ -189,6 +190,7 @@ class ExactResume(Checkpoint):
             trainer.strategy.checkpoint_io = usual
         self._saved_step = self._step
         if trainer.is_global_zero:
+            record_event(self.run, "checkpoint", step=self._step)
             keep = module.config.trainer.keep_checkpoints
             checkpoints.prune(self.run.checkpoints, keep, [self._state["best_step"]])
 

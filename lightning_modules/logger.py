@@ -10,9 +10,11 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities import rank_zero_only
 
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
+from lightning_modules.monitor import SystemMonitor
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.files import PathLike
 from timbreworks.progress import log
+from timbreworks.runs.events import record_event
 from timbreworks.runs.folder import RunFolder
 from timbreworks.tracking.mirroring import mirrored
 
@@ -21,7 +23,7 @@ _COUNTS = ("skipped_steps", "val_items")
 
 
 class RunFolderLogger(Logger):
-    """Writes a fit's record, metrics and media, and its model file at the end.
+    """Writes a fit's record, metrics, media, events and system measures, and its model file at the end.
 
     With `claim=False`, another process holds the folder's lock and keeps its status. Rank 0 calls `on_row`
     with each line of metrics.jsonl.
@@ -36,7 +38,8 @@ class RunFolderLogger(Logger):
         self.row: Row = {}  # a step's metrics come in several calls, and are written as one line
         self._module: Any = None
         self._written_step: int | None = None
-        self._held = ExitStack()
+        self._held, self._monitor = ExitStack(), SystemMonitor(self.run)
+        self._checkpoint_step: int | None = None
 
     @property
     def name(self) -> str:
@@ -53,12 +56,18 @@ class RunFolderLogger(Logger):
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """config.yaml has them."""
 
-    @rank_zero_only
     def log_graph(self, model: Any, input_array: Any = None) -> None:
-        """Lightning shows a logger the module here, as a fit begins."""
-        trainer, run = model.trainer, self.run
+        """Lightning shows a logger the module here, on every rank, as a fit begins."""
+        trainer = model.trainer
         if trainer.state.fn != "fit":
             return
+        if self._monitor not in trainer.callbacks:
+            trainer.callbacks.insert(0, self._monitor)  # ahead of any that may end the fit
+        self._begin(model)
+
+    @rank_zero_only
+    def _begin(self, model: Any) -> None:
+        trainer, run = model.trainer, self.run
         if self._claim:
             data, config = model.dataset_record, model.config
             self._held.enter_context(run.claimed(model.task_name, config))
@@ -91,6 +100,13 @@ class RunFolderLogger(Logger):
         if "val_loss" in metrics:
             self._module.log_media(trainer.datamodule, self.run.media)
             self.flush()
+
+    @rank_zero_only
+    def after_save_checkpoint(self, checkpoint_callback: Any) -> None:
+        """Lightning's ModelCheckpoint calls it, for each of a step's files."""
+        if self._module and self._module.global_step != self._checkpoint_step:
+            self._checkpoint_step = self._module.global_step
+            record_event(self.run, "checkpoint", step=self._checkpoint_step)
 
     def flush(self) -> None:
         """Write the step's line. A fit's first replaces any that an earlier attempt wrote from there on."""

@@ -15,6 +15,8 @@ from typing import TYPE_CHECKING
 
 from timbreworks.errors import TimbreworksError, error_with_code
 from timbreworks.processes import start_child
+from timbreworks.runs.events import record_ending
+from timbreworks.runs.folder import RunFolder
 from timbreworks.signals import StopRequest, signals_held
 
 if TYPE_CHECKING:  # it loads torch, which Ray Train's controller can do without
@@ -71,7 +73,7 @@ def run_ranks(
                 rank.kill()
                 rank.communicate()
         if any(code != 0 for code in codes):
-            raise _cause(codes, Path(scratch), layout.node_rank * layout.devices)
+            raise _cause(codes, Path(scratch), layout.node_rank * layout.devices, run_dir)
 
 
 def _wait(ranks: list[subprocess.Popen[bytes]]) -> None:
@@ -82,15 +84,18 @@ def _wait(ranks: list[subprocess.Popen[bytes]]) -> None:
         time.sleep(_POLL_SECONDS)
 
 
-def _cause(codes: list[int | None], scratch: Path, first_rank: int) -> TimbreworksError:
+def _cause(codes: list[int | None], scratch: Path, first_rank: int, run_dir: Path | None) -> TimbreworksError:
     """A rank that was killed, or else the first to complain: the others only say that they lost it."""
     reports = [json.loads(path.read_text()) for path in scratch.glob("error-*.json")]
     for rank, code in enumerate(codes, first_rank):
         if code and not any(report["rank"] == rank for report in reports):
             how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with code {code}"
             hint = ", perhaps for want of memory" if code == -signal.SIGKILL else ""
-            return TimbreworksError(
+            error = TimbreworksError(
                 f"Rank {rank} {how}{hint}. The same command continues from the last checkpoint."
             )
+            if run_dir:  # the rank could not, and on other nodes than the first nobody else will
+                record_ending(RunFolder(run_dir), error, rank=rank)
+            return error
     first = min(reports, key=lambda report: (not report["is_ours"], report["time"]))
     return error_with_code(first["message"], first["exit_code"])

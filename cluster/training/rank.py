@@ -13,10 +13,11 @@ import torch
 import torch.distributed as dist
 
 from cluster.training.launcher import LOST_TOUCH, RankArguments
-from timbreworks.errors import TimbreworksError, describe, stopped_by
+from timbreworks.errors import Stopped, TimbreworksError, describe, stopped_by
 from timbreworks.files import write_json
 from timbreworks.processes import receive_arguments, tune_garbage_collector
 from timbreworks.progress import show_progress
+from timbreworks.runs.events import lost_another_rank, record_ending
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.logs import copied_to
 from timbreworks.signals import StopRequest
@@ -37,6 +38,8 @@ def main() -> int:
             _check_all_reduce(arguments.device_type)
             _barrier(arguments.device_type)
     except Exception as error:
+        if arguments.run_dir and not isinstance(error, Stopped):  # it may have come before or after the fit
+            record_ending(RunFolder(arguments.run_dir), error, rank=rank)
         _report(error, rank, Path(arguments.scratch))
         return 1
     return 0
@@ -87,7 +90,7 @@ def _check_all_reduce(device_type: str) -> None:
 
 def _report(error: Exception, rank: int, scratch: Path) -> None:
     is_ours = isinstance(error, TimbreworksError)
-    lost_another = isinstance(error, dist.DistError) or "gloo" in str(error)
+    lost_another = lost_another_rank(error)
     if not is_ours and not lost_another:
         traceback.print_exc()
     what = LOST_TOUCH if lost_another else "failed"

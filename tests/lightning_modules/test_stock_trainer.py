@@ -22,6 +22,8 @@ from tests.runs import assert_same_weights_to_rounding, untimed
 from timbreworks.errors import InputError, Stopped
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_weights
+from timbreworks.runs.system import sampled_rows, system_files
+from timbreworks.runs.timeline import read_attempts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(num_workers|logging interval|LeafSpec)")
 SETTINGS = {
@@ -112,11 +114,17 @@ def test_our_logger_and_callbacks_make_a_users_trainer_resume_exactly(dataset, t
     assert resumed.model_file.read_bytes() == unbroken.model_file.read_bytes()
     assert untimed(resumed) == untimed(unbroken) and len(untimed(resumed)) == 8
     assert resumed.record()["status"] == "finished" and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+    first, second = read_attempts(resumed, "finished")
+    assert [event.kind for event in first.merged()] == ["start", "checkpoint", "preemption"]
+    assert (first.merged()[1].steps[-1], second.ending.kind) == (step, "finish")
+    rows = sampled_rows(*system_files(resumed), at_most=1000)
+    assert [row["step"] for row in rows if "memory_mb" not in row] == [0, step] and rows[-1]["step"] == 8
+    assert rows[-1]["memory_mb"] > 50 and any(row.get("clips_per_second") for row in rows)
     with pytest.raises(InputError, match="ckpt_path"):
         stock(max_steps=1, logger=RunFolderLogger(resumed.path)).fit(*build("classifier", dataset))
 
 
-def test_a_subclass_changes_the_loss_the_optimiser_and_the_loader(dataset):
+def test_a_subclass_changes_the_loss_the_optimiser_and_the_loader(dataset, tmp_path):
     class Penalised(ClassifierModule):
         def training_step(self, batch, batch_idx):
             penalty = self.model.network.head[1].weight.square().sum()
@@ -129,10 +137,13 @@ def test_a_subclass_changes_the_loss_the_optimiser_and_the_loader(dataset):
     module, data = build("classifier", dataset, module=Penalised)
     before = float(module.model.network.head[1].weight.detach().square().sum())
     examples = [{"wave": wave, "target": 1} for wave in data.batch(1)["wave"]]
-    trainer = stock(max_epochs=2, accumulate_grad_batches=2)
+    logger, saver = RunFolderLogger(tmp_path / "run"), ModelCheckpoint(tmp_path / "saved", save_last=True)
+    trainer = stock(max_epochs=2, accumulate_grad_batches=2, logger=logger, callbacks=[saver])
     trainer.fit(module, DataLoader(examples, batch_size=4))
     assert trainer.global_step == 4 and trainer.callback_metrics["lr"] == 0.02
     assert trainer.callback_metrics["penalty"] < before / 5
+    assert read_attempts(logger.run, "finished")[0].merged()[1].steps == (2, 4)
+    assert any(row.get("clips_per_second") for row in sampled_rows(*system_files(logger.run), at_most=1000))
 
 
 DDP_SCRIPT = """

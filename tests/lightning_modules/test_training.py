@@ -18,6 +18,7 @@ from timbreworks import InputError, TimbreworksError
 from timbreworks.audio.synthetic import INSTRUMENTS, random_melody
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_weights
+from timbreworks.runs.timeline import read_attempts
 
 
 @pytest.fixture
@@ -163,6 +164,9 @@ def test_bad_batches_in_a_row_stop_the_run_and_name_their_files(fit, poison, tmp
         "failed",
         [2],
     )
+    _, saved, skipped, failed = read_attempts(run, "failed")[0].merged()
+    assert (saved.steps, skipped.steps) == ((2,), (3, 4, 5, 6, 7))
+    assert (failed.rank, failed.message) == (0, str(raised.value))
 
 
 @pytest.mark.parametrize(("steps", "message"), [(3, "3 steps in a row"), (40, "11 steps in a row")])

@@ -11,6 +11,7 @@ from typing import Any
 
 from timbreworks.errors import InputError, Stopped, TimbreworksError, describe
 from timbreworks.files import PathLike, write_json, write_text
+from timbreworks.runs.events import record_ending, record_event
 from timbreworks.runs.lock import check_ours_or_empty, sole_writer
 from timbreworks.runs.logs import copied_to, note
 from timbreworks.runs.metrics_log import MetricsLog
@@ -32,6 +33,8 @@ class RunFolder:
         self.log_file = self.path / "run.log"
         self.job = self.path / "job"  # what `launch` froze, and the scheduler's logs
         self.checkpoints = self.path / "checkpoints"
+        self.events = self.path / "events"
+        self.system = self.path / "system"
         self.media = self.path / "media"
         self.metrics = MetricsLog(self.path / "metrics.jsonl")
 
@@ -115,15 +118,18 @@ class RunFolder:
             **details,
             **provenance(),
         )
+        record_event(self, "start", self.record().get("job") or "")
         try:
             with copied_to(self.log_file):
                 yield
         except BaseException as error:
             note(self.log_file, f"error: {describe(error)}")
+            record_ending(self, error)
             status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
             with suppress(TimbreworksError):  # on a full disk, the first error is the one to show
                 self.update(status=status, error=scrubbed(describe(error)))
             raise
+        record_event(self, "finish")
         self.update(status="finished")
 
 
