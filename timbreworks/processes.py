@@ -3,13 +3,19 @@
 import atexit
 import functools
 import gc
+import importlib
+import importlib.util
 import json
+import logging
 import os
 import subprocess
 import sys
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
+
+_TORCHMETRICS_SUBMODULES = {"Metric": "metric", "MetricCollection": "collections", "__version__": "__about__"}
 
 
 def start_child(
@@ -38,11 +44,36 @@ def receive_arguments(before_exit: Callable[[], None] = lambda: None) -> dict[st
 
 
 @functools.cache
-def tune_garbage_collector() -> None:
-    """Call it before the heavy imports.
-
-    torch and Lightning leave a million lasting objects. Full collections go through them again and again
-    while they load, and once more at exit, for a fifth of the start-up. Young cycles are collected as ever.
-    """
+def speed_up_start() -> None:
+    """For a process of our own, before its heavy imports."""
+    # torch and Lightning leave a million lasting objects. Full collections go through them again and again
+    # while they load, and once more at exit, for a fifth of the start-up. Young cycles are collected as ever.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
+    _defer_torchmetrics()
+
+
+tune_garbage_collector = speed_up_start
+
+
+def _defer_torchmetrics() -> None:
+    """Lightning imports it for two base classes, and its `__init__` loads every metric, with scipy.signal and
+    transformers. So that runs only once something else is asked of the package, as a user's task may do."""
+    spec = None if "torchmetrics" in sys.modules else importlib.util.find_spec("torchmetrics")
+    if not spec or not spec.loader:
+        return
+    package, initialise = importlib.util.module_from_spec(spec), spec.loader.exec_module
+
+    def attribute(name: str) -> Any:
+        if submodule := _TORCHMETRICS_SUBMODULES.get(name):
+            with suppress(ImportError, AttributeError):  # another version may keep it elsewhere
+                importlib.import_module("torchmetrics.utilities")  # first: it and `metric` import each other
+                return getattr(importlib.import_module(f"torchmetrics.{submodule}"), name)
+        elif name.startswith("__") and name != "__all__":  # libraries probe every module for such names
+            raise AttributeError(f"module 'torchmetrics' has no attribute '{name}'")
+        del vars(package)["__getattr__"]
+        initialise(package)
+        return getattr(package, name)
+
+    vars(package).update(__getattr__=attribute, _logger=logging.getLogger("torchmetrics"))
+    sys.modules["torchmetrics"] = package
