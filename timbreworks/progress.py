@@ -6,6 +6,8 @@ It follows the `timbreworks` logger, so Python callers see none until they set t
 import logging
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Self
 
@@ -64,6 +66,17 @@ class _StandardError(logging.Handler):
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         # Looked up each time, since a live bar swaps sys.stderr to keep lines above itself.
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def logging_only(level: int) -> Iterator[None]:
+    """Hides progress and messages under this level."""
+    before = log.level
+    log.setLevel(max(before, level))
+    try:
+        yield
+    finally:
+        log.setLevel(before)
 
 
 def show_progress(level: int = logging.INFO) -> None:

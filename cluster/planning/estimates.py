@@ -17,7 +17,7 @@ from lightning_modules.base import TrainingModule
 from lightning_modules.tasks import task_named
 from timbreworks.audio.synthetic import melody
 from timbreworks.audio.write import write_clip
-from timbreworks.progress import log
+from timbreworks.progress import logging_only
 
 # The papers' own: ESC-50, one instrument, and MusicNet's six domains.
 USUAL_CLASSES = {"classifier": 50, "timbre": 1, "translator": 6}
@@ -128,17 +128,12 @@ def _model_and_batch(kind: str, config: Any, classes: int | None) -> tuple[Train
     ]:
         if hasattr(section, name):
             setattr(section, name, None)
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            for number in range(count):
-                write_clip(
-                    Path(scratch, "corpus", str(number), "a.wav"), melody("reed", [48 + number / count], [4])
-                )
-            everything = PrepareConfig(validation_share=0, test_share=0, workers=0)
-            dataset = dataset_from(f"{scratch}/corpus", Path(scratch, "dataset"), config=everything)
-            module, data = task_named(kind).build(config, dataset, False)
-            return module, data.batch(1)
-    finally:
-        log.setLevel(level)
+    with logging_only(logging.ERROR), tempfile.TemporaryDirectory() as scratch:
+        for number in range(count):
+            write_clip(
+                Path(scratch, "corpus", str(number), "a.wav"), melody("reed", [48 + number / count], [4])
+            )
+        everything = PrepareConfig(validation_share=0, test_share=0, workers=0)
+        dataset = dataset_from(f"{scratch}/corpus", Path(scratch, "dataset"), config=everything)
+        module, data = task_named(kind).build(config, dataset, False)
+        return module, data.batch(1)

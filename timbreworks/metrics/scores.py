@@ -15,7 +15,7 @@ from timbreworks.memo import Memo
 from timbreworks.metrics.note_scores import note_f1
 from timbreworks.metrics.spectral import LEVEL_RATE, Gaussian, flicker, log_mel, texture, unit_wave
 from timbreworks.transcription.notes import transcribe
-from timbreworks.transcription.performance import analyse_performance
+from timbreworks.transcription.performance import performance_of
 
 SCORE_VERSION = 2
 MIN_SECONDS = 0.05
@@ -53,13 +53,13 @@ class Scorer:
         version: int = SCORE_VERSION,
         memo: Memo | None = None,
     ) -> None:
-        """Scorers that share a `memo` share the styles' analysis too."""
+        """Scorers that share a `memo` share the styles' analysis too, and the content's notes."""
         if version not in (1, SCORE_VERSION):
             raise InputError(
                 f"There is no score version {version}. Use {SCORE_VERSION}, or 1 for release 0.1's."
             )
-        self.version = version
-        self._colour, self._texture, style_flicker = (memo or Memo()).get(
+        self.version, memo = version, memo or Memo()
+        self._colour, self._texture, style_flicker = memo.get(
             ("style's features", *styles), weights, lambda: _style_features(styles, weights)
         )
         wave = unit_wave(content)
@@ -70,8 +70,8 @@ class Scorer:
         self._texture_distance = Gaussian.of([texture(wave)]).distance(self._texture)
         own_flicker = flicker(self._levels)
         self._allowed_flicker = own_flicker + _STYLE_FLICKER_SHARE * max(0.0, style_flicker - own_flicker)
-        self._notes = transcribe(content)
-        musicality = analyse_performance(content, self._notes).musicality
+        performance = performance_of(content, memo)
+        self._notes, musicality = performance.transcription, performance.musicality
         self._pitchedness = min(max((musicality - _UNPITCHED) / (_PITCHED - _UNPITCHED), 0.0), 1.0)
 
     def __call__(self, result: Clip) -> Scores:

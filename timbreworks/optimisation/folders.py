@@ -4,7 +4,6 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from timbreworks.metrics.scores import Scores
 from timbreworks.optimisation.config import TransferConfig
 from timbreworks.optimisation.gains.engine import MIN_SECONDS
 from timbreworks.optimisation.jobs import read_content, transfer_clip
-from timbreworks.progress import Progress, log
+from timbreworks.progress import Progress, log, logging_only
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ def run_folder(
                 check_audio_output(target)
                 content, channels = read_content(source, None, config.channels, config.max_seconds)
                 try:
-                    with _warnings_only():
+                    with logging_only(logging.WARNING):  # one file's progress would bury the folder's
                         scores = transfer_clip(config, content, channels, style_clips, target, memo).scores
                 finally:
                     memo.forget(content)
@@ -72,17 +71,6 @@ def run_folder(
         first = next(iter(result.skipped.values()))
         raise InputError(f"None of the {len(result.skipped)} files in {folder} could be transferred. {first}")
     return result
-
-
-@contextmanager
-def _warnings_only() -> Iterator[None]:
-    """One file's progress would bury the folder's."""
-    level = log.level
-    log.setLevel(max(level, logging.WARNING))
-    try:
-        yield
-    finally:
-        log.setLevel(level)
 
 
 def _outputs(folder: Path, output: Path, skipped: dict[Path, str]) -> dict[Path, Path]:

@@ -1,5 +1,6 @@
 """Minimising one stretch's loss, and keeping the best state seen whatever happens."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,6 +35,11 @@ class Minimum:
 
 class _NotFinite(Exception):
     pass
+
+
+class _Lbfgs(torch.optim.LBFGS):
+    # Without the wrapper that hides it from torch.compile, whose import takes longer than a short transfer.
+    add_param_group = inspect.unwrap(torch.optim.LBFGS.add_param_group)
 
 
 class _Closure:
@@ -92,7 +98,7 @@ def _optimiser(variable: torch.Tensor, config: OptimConfig) -> torch.optim.Optim
     if config.name == "adam":
         # Relative losses have tiny gradients, which the default epsilon would swamp.
         return torch.optim.Adam([variable], lr=config.lr or _ADAM_LR, eps=1e-14)
-    return torch.optim.LBFGS(
+    return _Lbfgs(
         [variable],
         lr=config.lr or 1.0,
         max_iter=1,

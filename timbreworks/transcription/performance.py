@@ -11,6 +11,7 @@ from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.pitch import frame_pitches
 from timbreworks.audio.stft import BLOCK_FRAMES, Stft, magnitude
 from timbreworks.audio.tuning import hertz_of
+from timbreworks.memo import Memo
 from timbreworks.transcription.network import HOP_SAMPLES, SAMPLE_RATE
 from timbreworks.transcription.notes import Note, transcribe
 
@@ -44,6 +45,7 @@ class PlayedNote:
 
 @dataclass(frozen=True, eq=False)
 class Performance:
+    transcription: list[Note]
     notes: list[PlayedNote]
     is_voiced: torch.Tensor  # for each frame: it is in a note, or has a period
     is_solo: bool  # one voice, whose notes then follow its every glide and never overlap
@@ -64,10 +66,15 @@ class Performance:
         return self.musicality <= _SOLO_MUSICALITY and self.periodic_share > _SPEECH_PERIODIC_SHARE
 
 
-def analyse_performance(clip: Clip, notes: list[Note] | None = None) -> Performance:
-    """`notes` saves transcribing the clip again."""
+def performance_of(clip: Clip, memo: Memo) -> Performance:
+    """An engine and a scorer that share a `memo` transcribe the clip once."""
+    return memo.get(("performance", clip), None, lambda: analyse_performance(clip))
+
+
+def analyse_performance(clip: Clip) -> Performance:
     wave = torch.from_numpy(at_rate_and_rms(clip, SAMPLE_RATE, WORKING_RMS))
-    played = [_played(wave, note) for note in (transcribe(clip) if notes is None else notes)]
+    transcription = transcribe(clip)
+    played = [_played(wave, note) for note in transcription]
     track, power = _pitch_and_power(wave)
     is_pitched, is_steady, is_tracked = torch.zeros(3, len(track), dtype=torch.bool)
     for note in played:
@@ -82,7 +89,8 @@ def analyse_performance(clip: Clip, notes: list[Note] | None = None) -> Performa
     )
     is_solo = tracked > _SOLO_AGREEMENT and _chord_share(played) < _SOLO_CHORD_SHARE
     played = _one_voice(played, track, is_tracked) if is_solo else played
-    return Performance(played, is_pitched | ~track.isnan(), is_solo, pitched, tracked, (pitched + steady) / 2)
+    is_voiced, musicality = is_pitched | ~track.isnan(), (pitched + steady) / 2
+    return Performance(transcription, played, is_voiced, is_solo, pitched, tracked, musicality)
 
 
 def _played(wave: torch.Tensor, note: Note) -> PlayedNote:

@@ -1,4 +1,5 @@
 import itertools
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -15,10 +16,13 @@ from timbreworks.audio.pitch import pitch_track
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.stream import Stream
 from timbreworks.audio.synthetic import melody, random_melody
+from timbreworks.memo import Memo
 from timbreworks.optimisation.config import TRANSFER, MosaicConfig, NotesConfig
 from timbreworks.optimisation.gains import engine, sampler
 from timbreworks.optimisation.gains.bands import MelBands
-from timbreworks.optimisation.gains.mosaic import Mosaic
+from timbreworks.optimisation.gains.mosaic import Analysis, Mosaic
+from timbreworks.optimisation.jobs import transfer_clip
+from timbreworks.transcription import notes
 from timbreworks.transcription.performance import analyse_performance
 
 CONTENT = melody("flute", [60, 67, 64, 72, 62], [1, 2, 1, 3, 1])
@@ -89,10 +93,11 @@ def test_strength_runs_smoothly_from_the_content_to_the_styles_own_notes():
 @pytest.fixture(scope="module")
 def starts():
     bands = MelBands(16000)
-    content, style, notes = bands.wave(CONTENT), bands.wave(STYLE), analyse_performance(CONTENT)
+    content, style, played = bands.wave(CONTENT), bands.wave(STYLE), analyse_performance(CONTENT)
     instrument = sampler.Instrument.of(style, analyse_performance(STYLE), bands)
-    mosaic = Mosaic(content, notes.is_voiced, style, bands, MosaicConfig(), seed=0)
-    plays = sampler.Sampler(notes, instrument, bands, NotesConfig(), seed=0)
+    analyses = Analysis.of(content, bands), Analysis.of(style, bands)
+    mosaic = Mosaic(content, played.is_voiced, style, analyses, bands, MosaicConfig(), seed=0)
+    plays = sampler.Sampler(played, instrument, bands, NotesConfig(), seed=0)
     return [(start, start(0, 250)) for start in (plays, lambda first, last: mosaic(first, last, 0.3, 0.9))]
 
 
@@ -141,6 +146,19 @@ def test_notes_cannot_be_asked_of_noise():
     noise = np.random.default_rng(0).standard_normal(16000) / 10
     with pytest.raises(InputError, match="no notes are found"):
         timbreworks.transfer(CONTENT, (noise, 16000), start="notes")
+
+
+@pytest.mark.parametrize("start", ["notes", "mosaic"])
+def test_transfers_that_share_a_memo_analyse_each_clip_once(monkeypatch, start):
+    def samples(memo):
+        return transfer_clip(config, CONTENT, [CONTENT], [STYLE], None, memo).samples
+
+    config, memo = TRANSFER.resolve("tiny", overrides={"start": start, "optim.steps": 1}), Memo()
+    monkeypatch.setattr(notes, "note_probabilities", transcribed := Mock(wraps=notes.note_probabilities))
+    monkeypatch.setattr(Analysis, "of", analysed := Mock(wraps=Analysis.of))
+    assert np.array_equal(samples(memo), samples(memo))
+    assert transcribed.call_count == 1 + (start == "notes") + 2  # the content, the style and the two results
+    assert analysed.call_count == 2 * (start == "mosaic")
 
 
 def test_a_folder_gives_a_folder_and_lists_its_bad_files(cli, pair, tmp_path, monkeypatch):

@@ -17,11 +17,11 @@ from timbreworks.optimisation.config import FULL_STRENGTH, TransferConfig
 from timbreworks.optimisation.extractors.shallow import Shallow
 from timbreworks.optimisation.gains.bands import HOP_SECONDS, STRIDE, MelBands
 from timbreworks.optimisation.gains.loss import BandGains, GainLoss, StyleStatistics, Weights
-from timbreworks.optimisation.gains.mosaic import Mosaic, band_power
+from timbreworks.optimisation.gains.mosaic import Analysis, Mosaic, band_power
 from timbreworks.optimisation.gains.sampler import Instrument, Sampler
 from timbreworks.optimisation.optimise import Optimised, Watch, minimise
 from timbreworks.progress import Progress, log
-from timbreworks.transcription.performance import Performance, analyse_performance
+from timbreworks.transcription.performance import Performance, analyse_performance, performance_of
 
 # From the frames [first, last) to complex (layers, bins, frames).
 Start = Callable[[int, int], torch.Tensor]
@@ -47,26 +47,24 @@ class GainEngine:
         self._bands = memo.get(("bands", self._rate), None, lambda: MelBands(self._rate))
         self._extractor_key = config.sized_extractor, config.seed, self._rate, self._device
         self._extractor = memo.get("gram filters", self._extractor_key, self._build_extractor)
+        self._longest = round(config.stretch.seconds / HOP_SECONDS)
+        self._content_key = self._rate, self._longest  # all that `_content_wave` depends on
         if config.start == "notes":
-            for clip, notes in ((c, self._performance(c).notes) for c in (content, *self._styles)):
-                if not notes:
+            performances = [
+                self._content_performance(*self._content_wave()),
+                *map(self._performance, self._styles),
+            ]
+            for clip, performance in zip((content, *self._styles), performances, strict=True):
+                if not performance.notes:
                     raise InputError(f"start=notes, but no notes are found in {clip.name}. Use start=auto.")
 
     def transfer(self, watch: Watch | None = None) -> Optimised:
         config, stft = self._config, self._bands.stft
-        wave, level = self._bands.wave(self._content), None
-        frames, longest = stft.frames(len(wave)), round(config.stretch.seconds / HOP_SECONDS)
+        wave, level = self._content_wave()
         overlap = max(1, round(config.stretch.overlap_seconds / HOP_SECONDS))
-        length = stretches.stretch_length(frames, longest, min(overlap, longest // 2))
+        frames, content = stft.frames(len(wave)), self._content_performance(wave, level)
+        length = stretches.stretch_length(frames, self._longest, min(overlap, self._longest // 2))
         spans = stretches.spans(frames, length, min(overlap, length // 2))
-        if len(spans) > 1:
-            level = stretches.slow_level(wave, stft.hop_samples, longest)
-            wave = stretches.levelled(wave, level)
-        content = self._memo.get(
-            ("content's notes", self._content),
-            (self._rate, config.stretch.seconds),
-            lambda: analyse_performance(Clip(wave.numpy(), self._bands.sample_rate)),
-        )
         start, result, diverged = self._start(wave, content), torch.zeros_like(wave), False
         losses: list[list[float]] = []
 
@@ -95,6 +93,24 @@ class GainEngine:
                 losses.append(minimum.losses)
                 diverged, done = diverged or minimum.diverged, last
         return Optimised(finished(result), losses, diverged)
+
+    def _content_wave(self) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The wave, and the slow level that is divided out of one longer than a stretch."""
+        wave, stft = self._bands.wave(self._content), self._bands.stft
+        if stft.frames(len(wave)) <= self._longest:
+            return wave, None
+        level = stretches.slow_level(wave, stft.hop_samples, self._longest)
+        return stretches.levelled(wave, level), level
+
+    def _content_performance(self, wave: torch.Tensor, level: torch.Tensor | None) -> Performance:
+        """The scorer's own, unless the wave is levelled, which brings out the notes of quiet passages."""
+        if level is None:
+            return performance_of(self._content, self._memo)
+        return self._memo.get(
+            ("levelled performance", self._content),
+            self._content_key,
+            lambda: analyse_performance(Clip(wave.numpy(), self._bands.sample_rate)),
+        )
 
     def _start(self, wave: torch.Tensor, content: Performance) -> Start:
         starts = [self._start_with(style, wave, content) for style in self._styles]
@@ -126,7 +142,14 @@ class GainEngine:
             sampler = Sampler(content, instrument, bands, config.notes, config.seed)
             if kept == 1:
                 return sampler
-        mosaic = Mosaic(wave, content.is_voiced, self._style_wave(style), bands, config.mosaic, config.seed)
+        style_wave, memo = self._style_wave(style), self._memo
+        analyses = (
+            memo.get(
+                ("mosaic's content", self._content), self._content_key, lambda: Analysis.of(wave, bands)
+            ),
+            memo.get(("mosaic's style", style, self._rate), None, lambda: Analysis.of(style_wave, bands)),
+        )
+        mosaic = Mosaic(wave, content.is_voiced, style_wave, analyses, bands, config.mosaic, config.seed)
         envelope = config.mosaic.speech_envelope if content.is_speech else config.mosaic.envelope
         envelope = config.mosaic.envelope + kept * (envelope - config.mosaic.envelope)
         if not plays_notes:
@@ -176,9 +199,10 @@ class GainEngine:
     def _style_wave(self, style: Clip) -> torch.Tensor:
         return self._memo.get(("wave", style, self._rate), None, lambda: self._bands.wave(_excerpts(style)))
 
-    def _performance(self, clip: Clip) -> Performance:
-        heard = clip if clip is self._content else _excerpts(clip)
-        return self._memo.get(("notes", clip), None, lambda: analyse_performance(heard))
+    def _performance(self, style: Clip) -> Performance:
+        return self._memo.get(
+            ("style's performance", style), None, lambda: analyse_performance(_excerpts(style))
+        )
 
     def _build_extractor(self) -> Shallow:
         frames = round(min(self._config.stretch.seconds, self._content.seconds) / HOP_SECONDS / STRIDE)

@@ -1,5 +1,7 @@
 """For speech, drums and noise: runs of the style's frames in the content's timing, with its partials."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.fft
 import torch
@@ -26,6 +28,39 @@ def band_power(wave: torch.Tensor, bands: MelBands) -> torch.Tensor:
     return torch.cat([bands.pooled(block.T[::STRIDE].square()) for block in blocks])
 
 
+class Envelopes:
+    """Spectral envelopes in log power, and the mean level of each."""
+
+    def __init__(self, bands: MelBands) -> None:
+        is_matched = (bands.centres_hz < _MATCHED_BELOW_HZ).float()
+        self._level_weights = (is_matched / is_matched.sum())[:, None]
+        widths = (0.2 * bands.centres_hz).clamp(min=_ENVELOPE_HZ)
+        distance = ((bands.centres_hz[:, None] - bands.centres_hz) / widths).clamp(-1, 1)
+        window = torch.cos(distance * torch.pi / 2).square()
+        self._smoothing = window / window.sum(0)
+
+    def of(self, power: torch.Tensor) -> torch.Tensor:
+        return (power @ self._smoothing + FLOOR).log()
+
+    def level(self, envelope: torch.Tensor) -> torch.Tensor:
+        return envelope @ self._level_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """All that a mosaic measures of one recording. No setting changes it."""
+
+    mean_envelope: torch.Tensor  # (bands,)
+    level_spread: torch.Tensor
+    features: torch.Tensor  # (frames, coefficients)
+
+    @classmethod
+    def of(cls, wave: torch.Tensor, bands: MelBands) -> "Analysis":
+        power, envelopes = band_power(wave, bands), Envelopes(bands)
+        envelope = envelopes.of(power)
+        return cls(envelope.mean(0), envelopes.level(envelope).std(correction=0), _features(power, bands))
+
+
 class Mosaic:
     """A frame's sound does not depend on the span that is asked for, so spans can be cross-faded."""
 
@@ -34,27 +69,19 @@ class Mosaic:
         content: torch.Tensor,
         is_voiced: torch.Tensor,
         style: torch.Tensor,
+        analyses: tuple[Analysis, Analysis],
         bands: MelBands,
         config: MosaicConfig,
         seed: int,
     ) -> None:
-        self._content, self._bands = content, bands
+        """`analyses` are those of the content and of the style."""
+        self._content, self._bands, envelopes = content, bands, Envelopes(bands)
+        self._envelope, self._level = envelopes.of, envelopes.level
         self._voicing = F.avg_pool1d(is_voiced[None].float(), _VOICING_FRAMES, 1, _VOICING_FRAMES // 2)[0]
-        is_matched = (bands.centres_hz < _MATCHED_BELOW_HZ).float()
-        self._level_weights = (is_matched / is_matched.sum())[:, None]
-        widths = (0.2 * bands.centres_hz).clamp(min=_ENVELOPE_HZ)
-        distance = ((bands.centres_hz[:, None] - bands.centres_hz) / widths).clamp(-1, 1)
-        window = torch.cos(distance * torch.pi / 2).square()
-        self._smoothing = window / window.sum(0)
-        powers = band_power(content, bands), band_power(style, bands)
-        content_envelope, style_envelope = map(self._envelope, powers)
-        self._means = content_envelope.mean(0), style_envelope.mean(0)
-        content_spread, style_spread = (
-            self._level(one).std(correction=0) for one in (content_envelope, style_envelope)
-        )
-        self._dynamics = float((style_spread / (content_spread + 1e-6)).clamp(*_DYNAMICS_RANGE))
-        wanted, offered = (_features(power, bands) for power in powers)
-        self._path = _best_path(wanted, offered, config.continuity, seed)
+        wanted, offered = analyses
+        self._means = wanted.mean_envelope, offered.mean_envelope
+        self._dynamics = float((offered.level_spread / (wanted.level_spread + 1e-6)).clamp(*_DYNAMICS_RANGE))
+        self._path = _best_path(wanted.features, offered.features, config.continuity, seed)
         padding = bands.stft.n_fft // 2, bands.stft.n_fft
         self._windows = F.pad(style, padding).unfold(0, bands.stft.n_fft, bands.stft.hop_samples)
 
@@ -88,12 +115,6 @@ class Mosaic:
         rest = bands.amplitudes(tonal * gain) * (1 - bands.amplitudes(is_lead))
         taken *= bands.amplitudes((1 - tonal) * (wanted - taken_envelope).exp().clamp(max=_MOST_GAIN))
         return torch.stack([lead * own, rest * own, taken])
-
-    def _envelope(self, power: torch.Tensor) -> torch.Tensor:
-        return (power @ self._smoothing + FLOOR).log()
-
-    def _level(self, envelope: torch.Tensor) -> torch.Tensor:
-        return envelope @ self._level_weights
 
 
 def _features(power: torch.Tensor, bands: MelBands) -> torch.Tensor:
