@@ -40,9 +40,9 @@ class Cropper:
         for item in short:
             if (size := resampled_length(item.frames, item.sample_rate, sample_rate)) <= room:
                 sizes[item.key], room = size, room - size
-        self._cache = _SharedCache(sizes, np.float32)
+        self._cache = SharedCache(sizes, np.float32)
         # For the others: the first sample, the length, the offset and the level that their first read found.
-        self._spans = _SharedCache({item.key: 4 for item in short if item.key not in sizes}, np.float64)
+        self._spans = SharedCache({item.key: 4 for item in short if item.key not in sizes}, np.float64)
 
     def crop(self, item: Item, place: float) -> np.ndarray:
         """A segment from `place` in [0, 1) of the way through the item's possible starts. Do not alter it."""
@@ -91,7 +91,7 @@ class Cropper:
         return segment(tidied(samples), 0, self._length, loop=True) if self._tidy else samples
 
 
-class _SharedCache:
+class SharedCache:
     """A slot for each key, in memory that forked workers share. Pages cost nothing until they are filled.
 
     It needs no lock: two workers would write the same samples, and the length is written last.

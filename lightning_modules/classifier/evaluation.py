@@ -8,8 +8,10 @@ import numpy as np
 
 from datamodules.splits import Splits
 from datamodules.storage.dataset import Dataset, Item
+from lightning_modules.classifier.confusion import Prediction, confusion_counts, write_confusion
 from lightning_modules.evaluation import Request, training_data
 from timbreworks.errors import InputError
+from timbreworks.files import check_writable_folder
 from timbreworks.plots import draw_confusion
 from timbreworks.progress import Progress, log
 from timbreworks.runs.folder import RunFolder
@@ -28,10 +30,15 @@ def evaluate_classifier(
         else:
             split, items = "all", _of_known_classes(dataset, classifier.classes)
             _warn_of_training_clips(run, splits_of, items)
-        counts = _confusion(classifier, dataset, items)
+        predictions = _predictions(classifier, dataset, items)
+    counts = confusion_counts(len(classifier.classes), predictions)
     report = summarise(classifier.classes, counts) | {"split": split, "picture": picture and str(picture)}
     if picture:
         draw_confusion(picture, classifier.classes, counts, f"{report['accuracy']:.1%} of {len(items)} clips")
+    if is_own and split == "test":
+        with suppress(InputError):  # a read-only run can be evaluated too
+            check_writable_folder(run.media)
+            write_confusion(run.media / "test-confusion.json", classifier.classes, predictions)
     return report
 
 
@@ -61,15 +68,17 @@ def summarise(classes: Sequence[str], counts: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _confusion(classifier: Classifier, dataset: Dataset, items: Sequence[Item]) -> np.ndarray:
+def _predictions(classifier: Classifier, dataset: Dataset, items: Sequence[Item]) -> list[Prediction]:
     rate, classes = classifier.model.config.spectrogram.sample_rate, classifier.classes
-    counts = np.zeros((len(classes), len(classes)), dtype=int)
+    predictions = []
     with Progress("Evaluating", len(items)) as progress:
         for item in dataset.prefetched(dataset.in_reading_order(items)):
-            probabilities = classifier.model.probabilities(dataset.at_rate(item, rate))
-            counts[classes.index(str(item.label)), int(probabilities.argmax())] += 1
+            confidence, predicted = classifier.model.probabilities(dataset.at_rate(item, rate)).max(0)
+            predictions.append(
+                Prediction(item, classes.index(str(item.label)), int(predicted), float(confidence))
+            )
             progress.advance()
-    return counts
+    return predictions
 
 
 def _of_known_classes(dataset: Dataset, classes: Sequence[str]) -> list[Item]:

@@ -20,7 +20,7 @@ from timbreworks.errors import InputError
 from timbreworks.hardware import seeded
 from timbreworks.models.sound_classifier import ModelConfig, SoundClassifier
 from timbreworks.progress import log
-from timbreworks.runs.model_file import read_description
+from timbreworks.runs.model_file import read_description, read_weights
 from timbreworks.settings import setting
 from timbreworks.trained.classifier import KIND
 
@@ -68,7 +68,10 @@ class ClassifierTask(Task):
         if config.trainer.init_from:
             source = Path(config.trainer.init_from)
             # With other classes the old outputs mean nothing, even where there are as many.
-            fresh = () if read_description(source).get("classes", classes) == classes else ("network.head.",)
+            is_same = read_description(source).get("classes", classes) == classes
+            fresh: tuple[str, ...] = () if is_same else ("network.head.", "texture.head.")
+            if not any(name.startswith("texture.") for name in read_weights(source)):
+                fresh += ("texture.",)
             load_matching_weights(source, model, fresh)
 
     def evaluate(self, request: Request) -> dict[str, Any]:

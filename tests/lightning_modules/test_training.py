@@ -250,6 +250,7 @@ def test_evaluate_counts_held_out_clips_or_all_of_other_data(cli, trained_run, c
     report = cli("evaluate", run, "--json").json
     assert (report["accuracy"], report["items"], report["split"]) == (1, 4, "test")
     assert (run / "media/confusion.png").read_bytes().startswith(b"\x89PNG")
+    assert len(json.loads((run / "media/test-confusion.json").read_text())["clips"]) == 4
     assert cli("evaluate", run, "--data", corpus, "--json").json == report
 
     shutil.copytree(corpus / "bell", tmp_path / "other/bell")

@@ -12,7 +12,7 @@ from timbreworks.progress import log
 # Models hear every recording at this level, so that weights carry over from one to the next.
 WORKING_RMS = 0.1
 CEILING = 0.98
-_OFFSET_SHARE = 0.01
+OFFSET_SHARE = 0.01
 _LIMITER_SECONDS = 0.002
 _MAKE_UP_ROUNDS = 12
 
@@ -40,7 +40,7 @@ class Moments:
         mean, variance = float(origin or 0) + total / count, max(squares / count - (total / count) ** 2, 0)
         whole = math.sqrt(variance + mean**2)
         # Taking out a chance mean would turn digital silence into an offset of its own.
-        return cls(mean, math.sqrt(variance)) if abs(mean) > _OFFSET_SHARE * whole else cls(0.0, whole)
+        return cls(mean, math.sqrt(variance)) if abs(mean) > OFFSET_SHARE * whole else cls(0.0, whole)
 
     def at_rms(self, samples: np.ndarray, level: float) -> np.ndarray:
         """Any part of the recording, as it is when the whole has the given level."""

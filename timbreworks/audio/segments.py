@@ -5,13 +5,13 @@ import numpy as np
 from timbreworks.audio.clip import fit_length
 from timbreworks.audio.level import WORKING_RMS, at_rms
 
-_SOUNDING = 1e-3  # of the peak
+SOUNDING = 1e-3  # of the peak
 
 
 def sounding_span(samples: np.ndarray) -> slice | None:
     """Without the silence at both ends. None where all is silence."""
     size = np.abs(samples)
-    sounds = size > _SOUNDING * size.max()
+    sounds = size > SOUNDING * size.max()
     first = int(sounds.argmax())
     return slice(first, len(sounds) - int(sounds[::-1].argmax())) if sounds[first] else None
 

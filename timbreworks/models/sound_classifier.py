@@ -1,7 +1,7 @@
-"""A classifier from waveform to logits: its spectrogram, its network and how it cuts clips."""
+"""A classifier from waveform to logits: its spectrogram, its networks and how it cuts clips."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,7 @@ from timbreworks.audio.segments import covering_starts, segment, tidied
 from timbreworks.audio.spectrogram import Spectrogram, SpectrogramConfig
 from timbreworks.errors import InputError
 from timbreworks.models.classifiers import NETWORKS, NetworkConfig, build_network
+from timbreworks.models.texture_classifier import TEXTURE_SECONDS, TextureNetwork
 from timbreworks.settings import setting
 
 SEGMENTS_AT_ONCE = 32
@@ -25,18 +26,23 @@ class ModelConfig:
         default_factory=lambda: SpectrogramConfig(frequency="mel", hop_samples=512, gain=300.0)
     )
     network: NetworkConfig = field(default_factory=NetworkConfig)
+    texture_share: float = setting(0.7, before=0.0, at_least=0, at_most=1)
 
     @property
     def segment_samples(self) -> int:
         return round(self.seconds * self.spectrogram.sample_rate)
 
     @property
+    def texture_samples(self) -> int:
+        return round(TEXTURE_SECONDS * self.spectrogram.sample_rate)
+
+    @property
     def frames(self) -> int:
         return self.spectrogram.stft.frames(self.segment_samples)
 
-    def segments_of(self, samples: np.ndarray) -> Iterator[np.ndarray]:
+    def segments_of(self, samples: np.ndarray, length: int) -> Iterator[np.ndarray]:
         """Half-overlapping segments that cover one whole clip at the model's rate."""
-        samples, length = tidied(samples) if self.tidy else samples, self.segment_samples
+        samples = tidied(samples) if self.tidy else samples
         return (segment(samples, first, length, self.tidy) for first in covering_starts(len(samples), length))
 
     def check(self) -> None:
@@ -55,15 +61,34 @@ class SoundClassifier(nn.Module):
         self.network = build_network(
             config.network, self.spectrogram.rows, config.frames, classes, "Lower model.network.channels."
         )
+        rate = config.spectrogram.sample_rate
+        self.texture = TextureNetwork(rate, classes) if config.texture_share else None
 
     def forward(self, waves: torch.Tensor) -> torch.Tensor:
-        """(batch, segment samples) to (batch, classes)."""
+        """(batch, segment samples) to the logits (batch, classes) of the spectrogram's network."""
         return self.network(self.spectrogram(waves))
+
+    def combined(self, of_network: torch.Tensor, of_texture: torch.Tensor) -> torch.Tensor:
+        """The weighted geometric mean of both branches' probabilities (..., classes)."""
+        share = self.config.texture_share
+        network, texture = of_network.clamp(min=1e-12).log(), of_texture.clamp(min=1e-12).log()
+        return ((1 - share) * network + share * texture).softmax(-1)
 
     @torch.no_grad()
     def probabilities(self, samples: np.ndarray) -> torch.Tensor:
-        """(classes,) for one whole clip at the model's rate: the mean over segments that cover it."""
-        segments, device, found = self.config.segments_of(samples), next(self.parameters()).device, []
-        while waves := list(itertools.islice(segments, SEGMENTS_AT_ONCE)):
-            found.append(self(torch.from_numpy(np.stack(waves)).to(device)).float().softmax(1))
+        """(classes,) for one whole clip at the model's rate. Each branch takes a mean over its segments."""
+        found = self._mean_over_segments(self, samples, self.config.segment_samples, SEGMENTS_AT_ONCE)
+        if (texture := self.texture) is None:
+            return found
+        of_texture = self._mean_over_segments(
+            lambda waves: texture(texture.statistics(waves)), samples, self.config.texture_samples, 1
+        )
+        return self.combined(found, of_texture)
+
+    def _mean_over_segments(
+        self, logits: Callable[[torch.Tensor], torch.Tensor], samples: np.ndarray, length: int, at_once: int
+    ) -> torch.Tensor:
+        segments, device, found = self.config.segments_of(samples, length), next(self.parameters()).device, []
+        while waves := list(itertools.islice(segments, at_once)):
+            found.append(logits(torch.from_numpy(np.stack(waves)).to(device)).float().softmax(1))
         return torch.cat(found).mean(0).cpu()

@@ -5,6 +5,7 @@ model:
   tidy: false
   spectrogram: {frequency: linear, sample_rate: 22050, n_fft: 1024, hop_samples: 256, gain: 1}
   network: {name: three_stack, channels: 4096, kernel: 11, orientation: frequency, dropout: 0}
+  texture_share: 0
 augment: {gain_db: 0, mix_share: 0, mask_share: 0}
 label_smoothing: 0
 data: {batch_size: 20, validation_share: 0}

@@ -4,6 +4,7 @@ model:
   tidy: false
   spectrogram: {frequency: linear, sample_rate: 16000, n_fft: 512, window_samples: 480, hop_samples: 160, gain: 1}
   network: {name: six_layer, channels: 96, dropout: 0.5}
+  texture_share: 0
 augment: {gain_db: 0, mix_share: 0, mask_share: 0}
 label_smoothing: 0
 data: {batch_size: 32}
