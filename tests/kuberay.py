@@ -24,6 +24,7 @@ _SPEC = _object(
     backoffLimit=_COUNT,
     shutdownAfterJobFinishes={"type": "boolean"},
     submitterPodTemplate=_ANY,
+    submitterConfig=_object(backoffLimit=_COUNT),
     rayClusterSpec=_object(
         ["headGroupSpec"],
         rayVersion=_TEXT,

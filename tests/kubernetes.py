@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
+import yaml
 
 from tests.processes import daemon, free_ports, wait_until
 
@@ -63,6 +64,18 @@ def control_plane(home):
         wait_until(lambda: subprocess.run(ready, capture_output=True).returncode == 0, seconds=90, pause=0.5)
         running.enter_context(daemon(controllers, home / "controllers.log"))
         yield config
+
+
+def run_pods(cli, logs, *words):
+    """Those of a rendered Job, together and to their end. Gives the Job's name."""
+    _, job = yaml.safe_load_all(cli("launch", "kubernetes", "--dry-run", *words).out)
+    port, pods = {"MASTER_PORT": str(*free_ports(1))}, []
+    with ExitStack() as running:
+        for index in range(job["spec"]["completions"]):
+            command, variables = as_a_kubelet_would(job["spec"]["template"], index)
+            pods.append(running.enter_context(daemon(command, logs / f"{index}.log", env=variables | port)))
+        assert {pod.wait() for pod in pods} == {0}, (logs / "0.log").read_text()
+    return job["metadata"]["name"]
 
 
 def as_a_kubelet_would(pod, index=0):

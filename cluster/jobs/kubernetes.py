@@ -1,24 +1,28 @@
 """Kubernetes, through kubectl."""
 
 import json
+import os
 import re
+import shutil
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import PurePosixPath
 
 import yaml
 
-from cluster.jobs.manifests import DIGEST_ANNOTATION, JOB_LABEL, Manifest, manifests, mount_path
+from cluster.jobs.manifests import DIGEST_ANNOTATION, JOB_LABEL, Manifest, job_in, manifests, mount_path
 from cluster.jobs.profiles import KubernetesProfile
 from cluster.jobs.programs import output_of, require
-from cluster.jobs.record import ENDING, Job, JobStatus
+from cluster.jobs.record import ENDING, Job, JobStatus, kubernetes_files, read_job
 from cluster.jobs.workload import JobSize
 from cluster.training.launcher import LOST_TOUCH
 from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.progress import log
 
-_DELETION_SECONDS = 600
+_SECONDS, _SEARCH_SECONDS, _DELETION_SECONDS = 30, 15, 600
+_JOBS, _RAY_JOBS = "jobs.batch", "rayjobs.ray.io"
 _INTERRUPTIONS = ("Stopped by SIG", LOST_TOUCH)
 
 
@@ -35,13 +39,12 @@ def check_present() -> None:
     require("kubectl", "Install it, or see the manifests with --dry-run.")
 
 
-def check_is_same(job: Job) -> None:
+def check_is_same(job: Job, seen: JobStatus) -> None:
     """For a job that was launched from another machine."""
-    found = json.loads(_kubectl(job.place, "get", _resource(job), job.name, "--output=json"))
-    if found["metadata"].get("annotations", {}).get(DIGEST_ANNOTATION) != job.digest:
+    if seen.digest != job.digest:
         raise InputError(
             f"{job.label} has {job.run_dir} with other settings. Give the same, choose another run folder, "
-            f"or end it with `kubectl delete {_resource(job)} {job.name}`."
+            "or end it with `timbreworks runs cancel`."
         )
 
 
@@ -95,16 +98,39 @@ def log_text(job: Job, lines: int) -> str:
 
 
 def query(jobs: Sequence[Job]) -> list[JobStatus | None]:
-    places: dict[str, list[Job]] = defaultdict(list)
-    for job in jobs:
-        places[json.dumps(job.place)].append(job)
-    objects: dict[tuple[str, str], list[Manifest]] = defaultdict(list)
-    for place, there in places.items():
-        kinds = ",".join(sorted({"pods", *map(_resource, there)}))
-        listed = _kubectl(there[0].place, "get", kinds, f"--selector={JOB_LABEL}", "--output=json")
-        for item in json.loads(listed)["items"]:
-            objects[place, item["metadata"]["labels"][JOB_LABEL]].append(item)
-    return [status_of(job, objects[json.dumps(job.place), job.name]) for job in jobs]
+    objects: dict[str, list[Manifest]] = defaultdict(list)
+    for item in _labelled(jobs[0].place, ",".join(sorted({"pods", *map(_resource, jobs)}))):
+        objects[item["metadata"]["labels"][JOB_LABEL]].append(item)
+    return [status_of(job, objects[job.name]) for job in jobs]
+
+
+def find_jobs() -> None:
+    """Cache a record of each labelled job in kubectl's namespace, whichever machine launched it."""
+    place = place_of(KubernetesProfile())
+    # With no context and outside a pod, kubectl would try a local port that may be anybody's.
+    if not shutil.which("kubectl") or not (place or "KUBERNETES_SERVICE_HOST" in os.environ):
+        return
+    try:
+        listed = {_JOBS: _labelled(place, _JOBS, _SEARCH_SECONDS)}
+    except TimbreworksError as error:
+        return log.warning("Jobs that other machines launched on Kubernetes are left out: %s", error)
+    with suppress(TimbreworksError):  # many clusters have no KubeRay, or do not let this user see it
+        listed[_RAY_JOBS] = _labelled(place, _RAY_JOBS, _SEARCH_SECONDS)
+    found = {job.name: job for items in listed.values() for item in items if (job := job_in(item, place))}
+    for name, file in kubernetes_files().items():
+        known = read_job(file)
+        if known.place == place and not known.identity:  # an earlier search found it
+            if name not in found and _resource(known) in listed:
+                file.unlink(missing_ok=True)
+        elif known.place == place or not known.cancelled:  # it has the settings, or its job is elsewhere
+            found.pop(name, None)
+    for job in found.values():
+        job.save()
+
+
+def _labelled(place: dict[str, str], kinds: str, seconds: float = _SECONDS) -> list[Manifest]:
+    listed = _kubectl(place, "get", kinds, f"--selector={JOB_LABEL}", "--output=json", seconds=seconds)
+    return json.loads(listed)["items"]
 
 
 def _delete(job: Job) -> None:
@@ -115,10 +141,10 @@ def _delete(job: Job) -> None:
 
 
 def _resource(job: Job) -> str:
-    return "rayjobs.ray.io" if job.uses_ray else "jobs.batch"
+    return _RAY_JOBS if job.uses_ray else _JOBS
 
 
-def _kubectl(place: dict[str, str], *words: str, given: str = "", seconds: float = 30) -> str:
+def _kubectl(place: dict[str, str], *words: str, given: str = "", seconds: float = _SECONDS) -> str:
     options = [f"--{key}={value}" for key, value in place.items() if value]
     try:
         return output_of("kubectl", *options, *words, given=given, seconds=seconds)
@@ -133,9 +159,14 @@ def status_of(job: Job, objects: list[Manifest]) -> JobStatus | None:
     owners = [item for item in objects if item["kind"] == ("RayJob" if job.uses_ray else "Job")]
     if not owners:
         return ENDING if any(_phase(pod) == "Running" for pod in pods) else None
-    if "deletionTimestamp" in owners[0]["metadata"]:
+    digest = owners[0]["metadata"].get("annotations", {}).get(DIGEST_ANNOTATION)
+    return replace(_owner_status(owners[0], pods), digest=digest)
+
+
+def _owner_status(owner: Manifest, pods: list[Manifest]) -> JobStatus:
+    if "deletionTimestamp" in owner["metadata"]:
         return ENDING
-    status = owners[0].get("status", {})
+    status = owner.get("status", {})
     held = {found["type"]: found for found in status.get("conditions", []) if found["status"] == "True"}
     stage = status.get("jobDeploymentStatus")  # a RayJob's
     if "Complete" in held or (stage == "Complete" and status.get("jobStatus") == "SUCCEEDED"):

@@ -7,23 +7,52 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from cluster.jobs.profiles import KubernetesProfile
-from cluster.jobs.record import Job
+from cluster.jobs.record import PARALLEL_PREPARE, Job, name_for, preparation_folder
 from cluster.jobs.workload import JobSize
 from cluster.ray.environment import EXPECTED_NODES
+from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.provenance import JOB_VARIABLE
 
 Manifest = dict[str, Any]
 JOB_LABEL, COMMAND_VARIABLE = "timbreworks/job", "TIMBREWORKS_COMMAND"
-DIGEST_ANNOTATION = "timbreworks/settings"
+DIGEST_ANNOTATION, RUN_ANNOTATION = "timbreworks/settings", "timbreworks/run-dir"
 INDEX_ANNOTATION = "batch.kubernetes.io/job-completion-index"
 _PORT = 29500
 _GPU = "nvidia.com/gpu"
 # The user may have no home in the image, and no name.
 _PLACES = {"HOME": "/tmp", "USER": "timbreworks"}
+_HEAD_IS_UP = """\
+import os, urllib.request as http
+head = os.environ["RAY_DASHBOARD_ADDRESS"].removeprefix("http://")
+http.build_opener(http.ProxyHandler({})).open(f"http://{head}/api/gcs_healthz", timeout=8)
+"""
 
 
 def manifests(job: Job, size: JobSize, profile: KubernetesProfile) -> list[Manifest]:
     return [_ray_job(job, size, profile)] if job.uses_ray else _indexed_job(job, size, profile)
+
+
+def job_in(manifest: Manifest, place: dict[str, str]) -> Job | None:
+    """The job that a Job or RayJob was made from, less its settings. None for one that is not ours."""
+    metadata, spec = manifest["metadata"], manifest["spec"]
+    try:
+        if uses_ray := manifest["kind"] == "RayJob":
+            variables = spec["rayClusterSpec"]["headGroupSpec"]["template"]["spec"]["containers"][0]["env"]
+            (command,) = (entry["value"] for entry in variables if entry["name"] == COMMAND_VARIABLE)
+            words = json.loads(_plain(command))[:-2]
+        else:
+            words = [_plain(word) for word in spec["template"]["spec"]["containers"][0]["command"][1:]]
+        if words[0] == "data":
+            kind = PARALLEL_PREPARE if uses_ray else "prepare"
+            folder = str(preparation_folder(words[words.index("--output") + 1]).path)
+        else:
+            kind = "cross-validation" if "--all-folds" in words else "sweep" if uses_ray else words[1]
+            folder = words[words.index("--run-dir") + 1]
+        folder = metadata["annotations"].get(RUN_ANNOTATION, folder)  # version 0.1.0 wrote none
+    except (LookupError, ValueError):
+        return None
+    is_ours = metadata["name"] == name_for(RunFolder(folder))
+    return Job("kubernetes", metadata["name"], folder, kind, words, {}, place) if is_ours else None
 
 
 def mount_path(job: Job, profile: KubernetesProfile) -> str:
@@ -67,13 +96,12 @@ def _ray_job(job: Job, size: JobSize, profile: KubernetesProfile) -> Manifest:
         return {"rayStartParams": sizes, "template": _pod(job, size, profile, quiet | variables)}
 
     counts = dict.fromkeys(("replicas", "minReplicas", "maxReplicas"), size.nodes - 1)
-    submitter = _bare_pod(job, profile, {}, {"cpu": "1", "memory": "1Gi"})
-    submitter["spec"]["restartPolicy"] = "Never"
     spec = {
         "entrypoint": "python -P -m cluster.jobs.ray_entrypoint",
         "shutdownAfterJobFinishes": True,
         "backoffLimit": profile.max_requeues,
-        "submitterPodTemplate": submitter,
+        "submitterPodTemplate": _submitter(job, profile),
+        "submitterConfig": {"backoffLimit": 0},
         "rayClusterSpec": {
             "rayVersion": importlib.metadata.version("ray"),
             "authOptions": {"mode": "token"},
@@ -82,6 +110,23 @@ def _ray_job(job: Job, size: JobSize, profile: KubernetesProfile) -> Manifest:
         },
     }
     return _object("ray.io/v1", "RayJob", job, profile, spec)
+
+
+def _submitter(job: Job, profile: KubernetesProfile) -> Manifest:
+    """It fails within three minutes of the head, and gets no second try.
+
+    KubeRay retries a job whose submitter has failed, on a new cluster. A job whose head has been silent for
+    five minutes it ends for good, and left to itself the submitter would wait that long.
+    """
+    pod = _bare_pod(job, profile, {}, {"cpu": "1", "memory": "1Gi"})
+    pod["spec"] |= {"restartPolicy": "Never", "terminationGracePeriodSeconds": 5}
+    pod["spec"]["containers"][0]["livenessProbe"] = {
+        "exec": {"command": ["python", "-P", "-c", _HEAD_IS_UP]},
+        "periodSeconds": 15,
+        "timeoutSeconds": 10,
+        "failureThreshold": 10,
+    }
+    return pod
 
 
 def _pod(job: Job, size: JobSize, profile: KubernetesProfile, variables: dict[str, Any]) -> Manifest:
@@ -129,7 +174,7 @@ def _bare_pod(job: Job, profile: KubernetesProfile, variables: dict[str, Any], l
 
 def _object(version: str, kind: str, job: Job, profile: KubernetesProfile, spec: Manifest) -> Manifest:
     metadata: Manifest = {"name": job.name, "labels": _as_text(profile.labels) | {JOB_LABEL: job.name}}
-    metadata["annotations"] = {DIGEST_ANNOTATION: job.digest}
+    metadata["annotations"] = {DIGEST_ANNOTATION: job.digest, RUN_ANNOTATION: job.run_dir}
     metadata |= {"namespace": profile.namespace} if profile.namespace else {}
     return {"apiVersion": version, "kind": kind, "metadata": metadata, "spec": spec}
 
@@ -141,3 +186,7 @@ def _as_text(block: dict[str, Any] | None) -> dict[str, str]:
 def _literal(text: str) -> str:
     """Kubernetes expands $(NAME), and reads $$ as one $."""
     return re.sub(r"\$(?=[$(])", "$$", text)
+
+
+def _plain(literal: str) -> str:
+    return literal.replace("$$", "$")

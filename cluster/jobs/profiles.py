@@ -1,5 +1,6 @@
 """What a job asks of its cluster. docs/clusters.md says what each key does."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from timbreworks.settings.interpolation import SECRET_NAME
 _SIZE = re.compile(r"(\d+) ?([MGT])i?B?", re.IGNORECASE)
 # A value that starts with $ or a backtick is read when the job runs, and so is not in the script.
 _SECRET_LINE = re.compile(rf"\b({SECRET_NAME})=(?!\"?[$`])\S|(wandb login) +\"?\w", re.IGNORECASE)
+_TIME = re.compile(r"(?:(\d+)-)?(\d+(?::\d+){0,2})")
 _EARLY_SECONDS = 60  # Slurm may send its warning this much too early
 _OUR_OPTIONS = {"array", "cpus-per-task", "error", "job-name", "mem", "no-requeue", "nodes", "open-mode"}
 _OUR_OPTIONS |= {"output", "requeue", "signal", "time", "wait", "wrap"}
@@ -45,14 +47,15 @@ class SlurmProfile(Profile):
 
     def check(self) -> None:
         super().check()
-        if self.time and (seconds := _seconds(self.time)) <= self.grace_seconds + _EARLY_SECONDS:
-            raise InputError(
-                f"time is {seconds} s, so the job would be told to save as soon as it started. Make it more "
-                f"than {_EARLY_SECONDS} s longer than grace_seconds, which is {self.grace_seconds}."
-            )
+        if self.time:
+            self._check_time("time", self.time)
+        elif _TIME.fullmatch(limit := os.environ.get("SBATCH_TIMELIMIT", "")) and _seconds(limit):
+            self._check_time("SBATCH_TIMELIMIT", limit)
         self.options = {
             str(key).lstrip("-").replace("_", "-"): value for key, value in (self.options or {}).items()
         }
+        if "cluster" in self.options:  # sbatch takes both spellings
+            self.options["clusters"] = self.options.pop("cluster")
         for key in self.options:
             if not re.fullmatch(r"[a-z][a-z-]+", key):
                 raise InputError(
@@ -70,6 +73,18 @@ class SlurmProfile(Profile):
                     f"{found[1] or found[2] if found else 'A URL'} in the profile would put a secret in the "
                     "job's script. Export it before you launch, or have a setup line read it from a file."
                 )
+
+    def clusters(self) -> str | None:
+        """Those that the job may go to, if not simply this machine's."""
+        given = (self.options or {}).get("clusters")
+        return str(given) if given else os.getenv("SBATCH_CLUSTERS") or os.getenv("SLURM_CLUSTERS") or None
+
+    def _check_time(self, key: str, time: str) -> None:
+        if (seconds := _seconds(time)) <= self.grace_seconds + _EARLY_SECONDS:
+            raise InputError(
+                f"{key} is {seconds} s, so the job would be told to save as soon as it started. Make it more "
+                f"than {_EARLY_SECONDS} s longer than grace_seconds, which is {self.grace_seconds}."
+            )
 
 
 @dataclass
@@ -147,7 +162,7 @@ def _size(key: str, text: str) -> str:
 
 
 def _seconds(time: str) -> int:
-    if not (found := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", time)):
+    if not (found := _TIME.fullmatch(time)):
         raise InputError(f"time is '{time}', but must be as sbatch takes it: 90, 12:00:00 or 2-00:00:00.")
     parts = [int(part) for part in found[2].split(":")]
     units = (3600, 60, 1) if found[1] or len(parts) == 3 else (60, 1)

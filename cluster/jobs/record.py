@@ -5,6 +5,7 @@ import json
 import os
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -16,7 +17,7 @@ from timbreworks.runs.status import State
 from timbreworks.text_files import read_versioned
 
 FORMAT_VERSION = 1
-SLURM_LOG = "slurm.log"
+SLURM_LOG, SLURM_SCRIPT = "slurm.log", "job.sh"
 PARALLEL_PREPARE = "parallel-prepare"  # the kind of a job that prepares data on several nodes
 SchedulerName = Literal["slurm", "kubernetes"]
 _NAME_LETTERS = 24  # KubeRay takes names of up to 47 characters
@@ -29,8 +30,9 @@ class Job:
     run_dir: str
     kind: str
     words: list[str]  # the command, with every setting spelt out
-    identity: dict[str, Any]  # the settings that make it this run and no other
-    place: dict[str, str] = field(default_factory=dict)  # kubectl's context and namespace
+    identity: dict[str, Any]  # the settings that make it this run; none for a job found by its label
+    # kubectl's context and namespace, or Slurm's clusters and the user who launched
+    place: dict[str, str] = field(default_factory=dict)
     id: str | None = None  # Slurm's number
     cancelled: bool = False
 
@@ -52,7 +54,7 @@ class Job:
 
     @property
     def file(self) -> Path:
-        """A Kubernetes volume is seldom mounted where the job is launched, so that record stays here."""
+        """A Kubernetes volume is seldom mounted where the job is launched, so that record is cached here."""
         if self.scheduler == "slurm":
             return RunFolder(self.run_dir).job / "job.json"
         return cache_folder("jobs") / f"{self.name}.json"
@@ -68,6 +70,7 @@ class JobStatus:
     state: State
     detail: str | None = None
     is_active: bool = False
+    digest: str | None = field(default=None, compare=False)  # of its settings, where the scheduler keeps it
 
 
 ENDING = JobStatus("stopped", "The scheduler is taking its processes down.", is_active=True)
@@ -101,6 +104,8 @@ def job_of(run: RunFolder, remote: dict[str, Path] | None = None) -> Job | None:
         return None
     job = read_job(max(found, key=lambda file: file.stat().st_mtime))
     job.run_dir = str(run.path.absolute())  # it may have been moved
+    if job.scheduler == "slurm" and not job.place:
+        job.place = _released_place(run)
     return job
 
 
@@ -110,3 +115,12 @@ def read_job(file: Path) -> Job:
         return Job(**{key: value for key, value in fields.items() if key != "format_version"})
     except TypeError:
         raise InputError(f"{file} is damaged. If its job has ended, delete it.") from None
+
+
+def _released_place(run: RunFolder) -> dict[str, str]:
+    """Version 0.1.0 recorded none for Slurm, but its script has any clusters that the profile named."""
+    with suppress(OSError):
+        script = (run.job / SLURM_SCRIPT).read_text(errors="replace")
+        if found := re.search(r"^#SBATCH --clusters?=(\S+)$", script, re.MULTILINE):
+            return {"clusters": found[1]}
+    return {}

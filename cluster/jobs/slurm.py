@@ -1,13 +1,16 @@
 """Slurm, from the login node."""
 
+import os
+import re
 from collections.abc import Sequence
 
 from cluster.jobs.endings import first_failure, forget_endings, last_endings
 from cluster.jobs.profiles import SlurmProfile
 from cluster.jobs.programs import output_of, require
-from cluster.jobs.record import ENDING, SLURM_LOG, Job, JobStatus
+from cluster.jobs.record import ENDING, SLURM_LOG, SLURM_SCRIPT, Job, JobStatus
+from cluster.jobs.slurm_script import sbatch_environment, script
 from cluster.jobs.workload import JobSize
-from timbreworks.errors import InputError
+from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.files import write_text
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.logs import tail
@@ -15,37 +18,55 @@ from timbreworks.runs.logs import tail
 _WAITING = ("PENDING", "CONFIGURING", "SUSPENDED", "STOPPED", "RESV_DEL_HOLD", "SPECIAL_EXIT")
 _KILLED = ("NODE_FAIL", "OUT_OF_MEMORY", "TIMEOUT", "PREEMPTED", "DEADLINE", "BOOT_FAIL")
 _ENDED = ("COMPLETED", "CANCELLED", "FAILED", *_KILLED)
+_NO_ANSWER = re.compile("gave no answer|Socket timed out|Zero Bytes|receive failure")
 
 
 def check_present() -> None:
     require("sbatch", "Launch from a login node of the Slurm cluster, or see the script with --dry-run.")
 
 
-def check_is_same(job: Job) -> None:
+def place_of(profile: SlurmProfile) -> dict[str, str]:
+    """Kept with the job: clusters share file systems, and squeue answers for the one that it is asked on."""
+    return {"clusters": profile.clusters() or _setting("ClusterName"), "user": str(os.getuid())}
+
+
+def check_is_same(job: Job, seen: JobStatus) -> None:
     """For a job that Slurm has, and the run folder does not."""
     raise InputError(
         f"Slurm still has a job for {job.run_dir}, but its record there is gone. End it with "
-        f"`scancel --name={job.name}`."
+        f"`{' '.join(['scancel', *_cluster_option(job)])} --name={job.name}`."
     )
 
 
 def render(job: Job, size: JobSize, profile: SlurmProfile) -> str:
-    from cluster.jobs.slurm_script import script  # those who only follow jobs need no submitit
-
     return script(job, size, profile)
 
 
 def submit(job: Job, size: JobSize, profile: SlurmProfile) -> None:
-    from cluster.jobs import slurm_script
-
     run = RunFolder(job.run_dir)
     forget_endings(run)
-    write_text(run.job / "job.sh", render(job, size, profile))
-    job.id = slurm_script.submit(job, size, profile)
+    write_text(file := run.job / SLURM_SCRIPT, script(job, size, profile))
+    try:
+        answer = output_of(
+            "sbatch", "--parsable", str(file), environment=sbatch_environment(job, size, profile)
+        )
+    except TimbreworksError as error:
+        cause = str(error).replace("sbatch failed: ", "").replace("sbatch: error: ", "").rstrip(".")
+        if _NO_ANSWER.search(cause):  # a busy controller may have taken it all the same
+            raise TimbreworksError(
+                f"Slurm did not say whether it took the job ({cause}). The same launch finds out."
+            ) from None
+        raise InputError(
+            f"sbatch refused the job: {cause}. Check the profile, and any SBATCH_ variables."
+        ) from None
+    # A site's wrapper may print more than NUMBER;CLUSTER. The job is found by its name in any case.
+    for found in re.finditer(r"^(\d+)(?:;(\S+))?$", answer, re.MULTILINE):
+        job.id = found[1]
+        job.place |= {"clusters": found[2]} if found[2] else {}
 
 
 def cancel(job: Job) -> None:
-    output_of("scancel", f"--name={job.name}")
+    output_of("scancel", *_cluster_option(job), f"--name={job.name}")
 
 
 def log_text(job: Job, lines: int) -> str:
@@ -54,13 +75,48 @@ def log_text(job: Job, lines: int) -> str:
 
 def query(jobs: Sequence[Job]) -> list[JobStatus | None]:
     """By name, which is known before a job is submitted, and which no other job takes when numbers wrap."""
-    names = ",".join(job.name for job in jobs)
-    columns = "--Format=Name:|,State:|,RestartCnt:|,Reason:"
-    listed = output_of(
-        "squeue", "--noheader", "--all", "--states=all", "--sort=i", f"--name={names}", columns
+    names, where = ",".join(job.name for job in jobs), _cluster_option(jobs[0])
+    options = (
+        "--noheader",
+        "--all",
+        "--states=all",
+        "--sort=i",
+        "--Format=Name:|,State:|,RestartCnt:|,Reason:",
     )
-    newest = {name: rest for name, *rest in (line.strip().split("|", 3) for line in listed.splitlines())}
-    return [_job_status(job, *newest.get(job.name, ())) for job in jobs]
+    try:
+        listed = output_of("squeue", *where, *options, f"--name={names}")
+    except TimbreworksError as error:
+        if not where:
+            raise
+        raise TimbreworksError(
+            f"The cluster {jobs[0].place['clusters']} cannot be asked from here ({error}). Ask there. If the "
+            "job has ended, deleting the run's job/job.json frees it for another cluster."
+        ) from None
+    rows = [line.strip().split("|", 3) for line in listed.splitlines() if line.count("|") >= 3]
+    # The newest of each name, and one that is active before any that has ended.
+    newest = {name: rest for name, *rest in sorted(rows, key=lambda row: row[1] not in _ENDED)}
+    is_hidden = any(job.name not in newest for job in jobs) and _hides_jobs_of(jobs[0], where)
+    hidden = JobStatus("unknown", "Slurm shows this job only to the user who launched it.")
+    return [
+        hidden if is_hidden and job.name not in newest else _job_status(job, *newest.get(job.name, ()))
+        for job in jobs
+    ]
+
+
+def _cluster_option(job: Job) -> list[str]:
+    """None for this machine's own cluster, since --clusters needs an accounting database."""
+    clusters = job.place.get("clusters")
+    return [f"--clusters={clusters}"] if clusters and clusters != _setting("ClusterName") else []
+
+
+def _hides_jobs_of(job: Job, where: list[str]) -> bool:
+    is_own = job.place.get("user", str(os.getuid())) == str(os.getuid())
+    return not is_own and "jobs" in _setting("PrivateData", *where).split(",")
+
+
+def _setting(name: str, *where: str) -> str:
+    found = re.search(rf"^{name} *= *(\S+)", output_of("scontrol", *where, "show", "config"), re.MULTILINE)
+    return found[1] if found else ""
 
 
 def _job_status(

@@ -10,23 +10,29 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import psutil
 
 from cluster.jobs.endings import Ending, last_endings
 from cluster.jobs.programs import output_of
-from cluster.jobs.record import job_of
+from cluster.jobs.record import FORMAT_VERSION, job_of
 from cluster.ray.allocation import RayNode, ray_node
 from timbreworks.errors import TimbreworksError, describe, error_with_code
+from timbreworks.files import write_json
 from timbreworks.progress import log, show_progress
+from timbreworks.runs.events import record_event
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.lock import Locked, locked
 from timbreworks.runs.provenance import JOB_VARIABLE, scrubbed
 from timbreworks.signals import StopRequest, signals_held
+from timbreworks.text_files import read_json
 
 _PREEMPTION_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2)
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _WATCH_SECONDS = 0.2, 2.0
+_HANDOVER_SECONDS = 600
 _ROOT_CAUSE_SECONDS = 20
 _AGAIN = "The same launch continues it."
 _PORTS = range(20000, 30000)  # below those that Linux hands out by itself
@@ -98,24 +104,66 @@ class Node:
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._run, self._allocation = options, RunFolder(options.run_dir), Allocation.here()
         self._stop = StopRequest()
+        self._attempt_file = self._run.job / "attempt.json"
+        self._attempt = {"id": self._allocation.job_id, "attempt": self._allocation.attempt}
 
     def main(self) -> int:
         self._stop.listen()
         allocation = self._allocation
         ending = Ending(allocation.node, allocation.host, allocation.attempt, 0)
-        try:
-            self._work()
-        except Exception as error:
-            # What fails once Slurm has signalled every process is no fault of the job's.
-            code = 128 + self._stop() if self._stop() else getattr(error, "exit_code", 1)
-            ending = replace(ending, exit_code=code, message=scrubbed(describe(error)), when=time.time())
-        ending.save(self._run)
-        if ending.was_stopped and allocation.node == 0:
+        with ExitStack() as held:
+            try:
+                if allocation.node == 0:
+                    held.enter_context(self._as_the_latest_attempt())
+                self._work()
+            except Exception as error:
+                # What fails once Slurm has signalled every process is no fault of the job's.
+                code = 128 + self._stop() if self._stop() else getattr(error, "exit_code", 1)
+                ending = replace(ending, exit_code=code, message=scrubbed(describe(error)), when=time.time())
+            ending.save(self._run)
+        if ending.was_stopped and allocation.node == 0 and not self._is_unwanted():
             self._requeue(ending)
         # Any exit but 0 makes Slurm end the other nodes, which may still have to save or to say what failed.
         if ending.is_secondary:
             self._wait_for_a_signal(_ROOT_CAUSE_SECONDS)
         return 0 if ending.was_stopped and allocation.node else ending.exit_code
+
+    @contextmanager
+    def _as_the_latest_attempt(self) -> Iterator[None]:
+        """Where a node's slurmd has died, Slurm starts the job again but cannot end what still runs there.
+
+        That attempt sees this one's file, saves, and hands the run over.
+        """
+        write_json(self._attempt_file, {"format_version": FORMAT_VERSION, **self._attempt})
+        deadline = time.monotonic() + _HANDOVER_SECONDS
+        with ExitStack() as held:
+            while True:
+                try:
+                    held.enter_context(locked(self._attempt_file.with_suffix(".lock"), _WATCH_SECONDS))
+                    break
+                except Locked:
+                    if self._stop() or time.monotonic() > deadline:
+                        raise TimbreworksError(f"An earlier attempt is still running. {_AGAIN}") from None
+            if self._allocation.attempt:
+                self._record_requeue()
+            yield
+
+    def _record_requeue(self) -> None:
+        allocation = self._allocation
+        before = [
+            end for end in last_endings(self._run) if (end.node, end.attempt) == (0, allocation.attempt - 1)
+        ]
+        cause = "a signal" if before and before[0].was_stopped else "a node was lost"
+        where = f"Slurm job {allocation.job_id}, attempt {allocation.attempt + 1} on {allocation.host}"
+        record_event(self._run, "requeue", f"{where}, after {cause}")
+
+    def _is_unwanted(self) -> bool:
+        """Whether a later attempt has begun, or the job is cancelled. No signal says so without slurmd."""
+        with suppress(TimbreworksError):  # a file system's hiccup must not stop the job
+            job = job_of(self._run, {})
+            is_cancelled = bool(job and job.cancelled and job.id in (None, self._allocation.job_id))
+            return is_cancelled or not self._attempt.items() <= read_json(self._attempt_file).items()
+        return False
 
     def _work(self) -> None:
         options, allocation = self._options, self._allocation
@@ -138,8 +186,12 @@ class Node:
         line = [sys.executable, "-P", "-m", "timbreworks_cli", *words, "--json"]
         with signals_held(_PREEMPTION_SIGNALS):
             command = subprocess.Popen(line, env=environment, stdout=subprocess.PIPE, text=True)
-        has_asked = False
+        has_asked, watched = False, time.monotonic()
         while True:
+            if self._allocation.node == 0 and time.monotonic() - watched > _WATCH_SECONDS:
+                watched = time.monotonic()
+                if self._is_unwanted():
+                    self._stop.note(signal.SIGTERM)
             if self._stop() and not has_asked:
                 command.terminate()
                 has_asked = True
@@ -156,8 +208,7 @@ class Node:
         log.info("%s is finished.", self._run.path)
 
     def _requeue(self, ending: Ending) -> None:
-        job = job_of(self._run, {})
-        if not self._stop() or (job and job.cancelled) or not self._allocation.was_interrupted(self._stop()):
+        if not self._stop() or not self._allocation.was_interrupted(self._stop()):
             return
         if self._allocation.attempt >= self._options.max_requeues:
             log.warning(self._gave_up())

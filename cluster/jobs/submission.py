@@ -5,16 +5,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
-
 from cluster.jobs import kubernetes
 from cluster.jobs.following import SCHEDULERS, stable_status
 from cluster.jobs.profiles import KubernetesProfile, Profile
 from cluster.jobs.record import Job, JobStatus, SchedulerName, job_of, name_for
 from cluster.jobs.workload import Workload, check_printable
-from timbreworks.errors import InputError
+from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.progress import log
-from timbreworks.runs.lock import has_writer
+from timbreworks.runs.lock import LOCK_FILE, Locked, has_writer, locked
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,7 @@ def launch(work: Workload, profile: Profile) -> Launch:
     job = _checked_job(work, profile)
     scheduler = SCHEDULERS[job.scheduler]
     scheduler.check_present()
-    if isinstance(profile, KubernetesProfile):
-        job.place = kubernetes.place_of(profile)
+    job.place = scheduler.place_of(profile)
     if found := _existing(work, job):
         return found
     _check_inputs(work, job)
@@ -74,35 +71,50 @@ def _check_inputs(work: Workload, job: Job) -> None:
 
 def _existing(work: Workload, job: Job) -> Launch | None:
     stored = job_of(work.run)
-    # The scheduler may know of a job that this machine does not: its record may be elsewhere, or deleted.
-    others = [stored] if stored and (stored.name, stored.place) == (job.name, job.place) else [stored, job]
-    for other in filter(None, others):
-        job_status = stable_status(other) or JobStatus("killed")
-        changes = work.changes_from(other)
-        if job_status.is_active and changes:
+    seen = stored and _answer_about(stored)
+    if stored and seen and seen.digest in (None, stored.digest):  # or else another machine has launched since
+        changes = work.changes_from(stored)
+        if seen.is_active and changes:
             raise InputError(
-                f"{other.label} is {job_status.state} for {work.run.path} with other settings:\n  "
+                f"{stored.label} is {seen.state} for {work.run.path} with other settings:\n  "
                 + "\n  ".join(changes)
                 + "\nEnd it with `timbreworks runs cancel`, or choose another run folder."
             )
-        if job_status.is_active and other is job:
-            SCHEDULERS[job.scheduler].check_is_same(job)
-            job.save()
-        is_done = job_status.state == "finished" and other is stored and not changes
-        if job_status.is_active or (is_done and not work.run.record_file.exists()):
-            return Launch(other, job_status.state)
+        if seen.is_active or (not changes and _is_done(work, seen)):
+            return Launch(stored, seen.state)
+    elif stored and seen and seen.is_active and stored.place != job.place:
+        SCHEDULERS[stored.scheduler].check_is_same(job, seen)
+        return Launch(stored, seen.state)
+    # The scheduler may know of a job that this machine does not: its record may be elsewhere, or deleted.
+    if not stored or (stored.name, stored.place) != (job.name, job.place):
+        seen = _answer_about(job)
+    if seen and (seen.is_active or (seen.digest == job.digest and _is_done(work, seen))):
+        SCHEDULERS[job.scheduler].check_is_same(job, seen)
+        job.save()
+        return Launch(job, seen.state)
     if work.is_finished():
         return Launch(stored, "finished")
     if job.scheduler == "kubernetes" and has_writer(work.run.path):
-        raise InputError(f"{work.run.path} is locked: another process is writing there. Wait for it.")
+        raise Locked(work.run.path)
     return None
+
+
+def _answer_about(job: Job) -> JobStatus | None:
+    if (seen := stable_status(job)) and seen.state == "unknown":
+        raise TimbreworksError(f"{job.label} may still be active, so nothing is submitted. {seen.detail}")
+    return seen
+
+
+def _is_done(work: Workload, seen: JobStatus) -> bool:
+    """Where this machine sees the run folder, that knows best."""
+    return seen.state == "finished" and not work.run.record_file.exists()
 
 
 @contextmanager
 def _one_at_a_time(job: Job) -> Iterator[None]:
     """Not the run's own lock, which the job may want at once."""
     job.file.parent.mkdir(exist_ok=True)
-    with FileLock(job.file.with_name(".lock")):
+    with locked(job.file.with_name(LOCK_FILE)):
         yield
 
 

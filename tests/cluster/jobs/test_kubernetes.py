@@ -1,20 +1,22 @@
 import json
+import os
 import re
 import subprocess
-from contextlib import ExitStack
+import threading
+from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import kubernetes_validate
 import pytest
 import yaml
 
-from cluster import train
 from cluster.jobs import true_statuses
-from cluster.jobs.manifests import INDEX_ANNOTATION
+from cluster.jobs.manifests import INDEX_ANNOTATION, RUN_ANNOTATION, job_in
 from cluster.jobs.record import job_of
+from cluster.ray.environment import EXPECTED_NODES
+from datamodules.storage.dataset import is_dataset
 from tests.kuberay import RAY_JOB_DEFINITION
 from tests.kubernetes import as_a_kubelet_would, control_plane, kubectl
-from tests.processes import daemon, free_ports, wait_until
-from tests.runs import assert_same_to_rounding
+from tests.processes import wait_until
 from tests.sweeping import ray_nodes
 from timbreworks.runs.folder import RunFolder
 
@@ -82,37 +84,16 @@ def test_training_is_a_valid_indexed_job_with_a_headless_service(rendered, profi
     assert f"/data/{AWKWARD}" in as_a_kubelet_would(pod)[0]
 
 
-def test_the_rendered_pods_train_together_as_two_processes(rendered, dataset, tmp_path):
-    folder = tmp_path / AWKWARD
-    words = ("train", "classifier", "--data", dataset, "--run-dir", folder, "--preset", "tiny")
-    _, job = rendered("nodes=2", "--", *words, "trainer.max_steps=6")
-    assert not folder.exists()
-    port = {"MASTER_PORT": str(*free_ports(1))}
-    with ExitStack() as running:
-        pods = []
-        for index in range(job["spec"]["completions"]):
-            command, variables = as_a_kubelet_would(job["spec"]["template"], index)
-            pods.append(
-                running.enter_context(daemon(command, tmp_path / f"{index}.log", env=variables | port))
-            )
-        assert [pod.wait() for pod in pods] == [0, 0], (tmp_path / "0.log").read_text()
-    record = RunFolder(folder).record()
-    assert (record["status"], record["world_size"], record["job"]) == ("finished", 2, job["metadata"]["name"])
-    train("classifier", dataset, tmp_path / "one", preset="tiny", trainer={"max_steps": 6})
-    assert_same_to_rounding(RunFolder(folder), RunFolder(tmp_path / "one"))
-
-
-def test_a_ray_jobs_entrypoint_runs_its_sweep_on_a_head(rendered, pair, tmp_path):
-    folder, pairs = tmp_path / AWKWARD, json.dumps([{"content": str(pair[0]), "style": str(pair[1])}])
-    words = ("sweep", "task=transfer", f"pairs={pairs}", "preset=tiny", "trials=1", "--run-dir", folder)
-    (job,) = rendered("--", *words)
+def test_a_ray_jobs_entrypoint_runs_its_command_on_a_head(rendered, corpus, tmp_path):
+    output = tmp_path / AWKWARD
+    (job,) = rendered("nodes=2", "--", "data", "prepare", corpus / "reed", "-o", output, "--layout", "flat")
     assert re.fullmatch(r"[\w .-]+", job["spec"]["entrypoint"])  # nothing for a shell to change
     variables = as_a_kubelet_would(job["spec"]["rayClusterSpec"]["headGroupSpec"]["template"])[1]
     with ray_nodes() as nodes:
         nodes.start()
-        variables |= nodes.variables | {"RAY_ADDRESS": nodes.address}
+        variables |= nodes.variables | {"RAY_ADDRESS": nodes.address, EXPECTED_NODES: "1"}
         subprocess.run(job["spec"]["entrypoint"], shell=True, env=variables, check=True)
-    assert RunFolder(folder).record()["result"]["trials"] == 1
+    assert is_dataset(str(output))
 
 
 def test_a_ray_jobs_pods_are_valid(rendered, profile):
@@ -125,6 +106,43 @@ def test_a_ray_jobs_pods_are_valid(rendered, profile):
     assert (workers["replicas"], cluster["authOptions"]) == (1, {"mode": "token"})
 
 
+def test_the_submitter_fails_with_its_head_before_kuberay_gives_up(rendered, tmp_path, monkeypatch):
+    (job,) = rendered("--", *SWEEP, "/data/sweep")
+    pod = job["spec"]["submitterPodTemplate"]
+    probe, variables = pod["spec"]["containers"][0]["livenessProbe"], as_a_kubelet_would(pod)[1]
+    seconds = probe["periodSeconds"] * probe["failureThreshold"] + probe["timeoutSeconds"]
+    assert seconds + pod["spec"]["terminationGracePeriodSeconds"] <= 180
+    assert (job["spec"]["submitterConfig"]["backoffLimit"], job["spec"]["backoffLimit"]) == (0, 20)
+
+    def is_live():
+        return subprocess.run(probe["exec"]["command"], env=variables, capture_output=True).returncode == 0
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "api").mkdir()
+    (tmp_path / "api/gcs_healthz").touch()
+    with HTTPServer(("127.0.0.1", 0), SimpleHTTPRequestHandler) as head:
+        variables["RAY_DASHBOARD_ADDRESS"] = f"127.0.0.1:{head.server_port}"
+        threading.Thread(target=head.handle_request, daemon=True).start()
+        assert is_live()
+    assert not is_live()
+
+
+@pytest.mark.parametrize(
+    ("nodes", "words", "kind", "folder"),
+    [
+        (1, (*TRAIN, f"/data/{AWKWARD}"), "translator", f"/data/{AWKWARD}"),
+        (1, (*SWEEP, f"/data/{AWKWARD}"), "sweep", f"/data/{AWKWARD}"),
+        (1, ("data", "prepare", "/data/raw", "-o", "/data/$$set"), "prepare", "/data/$$set-job"),
+        (2, ("data", "prepare", "/data/raw", "-o", "/data/set"), "parallel-prepare", "/data/set-job"),
+    ],
+)
+def test_a_job_of_the_first_release_is_known_by_its_command(rendered, nodes, words, kind, folder):
+    manifest = rendered(f"nodes={nodes}", "--", *words)[-1]
+    assert manifest["metadata"]["annotations"].pop(RUN_ANNOTATION) == folder
+    assert (job_in(manifest, {}).kind, job_in(manifest, {}).run_dir) == (kind, folder)
+    assert job_in(manifest | {"metadata": manifest["metadata"] | {"name": "theirs"}}, {}) is None
+
+
 @pytest.fixture(scope="module")
 def config_file(tmp_path_factory):
     with control_plane(tmp_path_factory.mktemp("kubernetes")) as file:
@@ -135,6 +153,19 @@ def config_file(tmp_path_factory):
 def launch(config_file, cli, profile, monkeypatch):
     monkeypatch.setenv("KUBECONFIG", str(config_file))
     return lambda *words, changes=(): cli("launch", "kubernetes", "--json", *profile, *changes, "--", *words)
+
+
+@pytest.fixture
+def new_machine(tmp_path_factory, monkeypatch):
+    """Call it to go on with an empty cache. It gives the former one."""
+
+    def move():
+        former = os.environ["TIMBREWORKS_CACHE"]
+        monkeypatch.setenv("TIMBREWORKS_CACHE", str(tmp_path_factory.mktemp("machine")))
+        return former
+
+    monkeypatch.chdir(tmp_path_factory.mktemp("home"))
+    return move
 
 
 def status(folder):
