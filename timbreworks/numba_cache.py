@@ -4,9 +4,8 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from filelock import FileLock
-
 from timbreworks.files import cache_folder
+from timbreworks.locks import locked
 from timbreworks.progress import log
 
 
@@ -19,7 +18,7 @@ def numba_guard() -> Iterator[None]:
     """
     folder = cache_folder("numba")
     os.environ.setdefault("NUMBA_CACHE_DIR", str(folder))
-    with FileLock(folder / "compiling.lock"):
+    with locked(folder / "compiling.lock"):
         yield
 
 

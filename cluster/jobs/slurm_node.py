@@ -22,10 +22,10 @@ from cluster.jobs.record import FORMAT_VERSION, job_of
 from cluster.ray.allocation import RayNode, ray_node
 from timbreworks.errors import TimbreworksError, describe, error_with_code
 from timbreworks.files import write_json
+from timbreworks.locks import Locked, locked
 from timbreworks.progress import log, show_progress
 from timbreworks.runs.events import record_event
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.lock import Locked, locked
 from timbreworks.runs.provenance import JOB_VARIABLE, scrubbed
 from timbreworks.signals import StopRequest, signals_held
 from timbreworks.text_files import read_json

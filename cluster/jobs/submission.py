@@ -11,8 +11,9 @@ from cluster.jobs.profiles import KubernetesProfile, Profile
 from cluster.jobs.record import Job, JobStatus, SchedulerName, job_of, name_for
 from cluster.jobs.workload import Workload, check_printable
 from timbreworks.errors import InputError, TimbreworksError
+from timbreworks.locks import Locked, locked
 from timbreworks.progress import log
-from timbreworks.runs.lock import LOCK_FILE, Locked, has_writer, locked
+from timbreworks.runs.lock import LOCK_FILE, has_writer
 
 
 @dataclass(frozen=True)

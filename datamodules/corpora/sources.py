@@ -14,13 +14,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from braceexpand import braceexpand
-from filelock import FileLock
 
 from datamodules.corpora.listing import SHARD_NAME
 from datamodules.ordered import ordered_map
 from datamodules.storage import remote
 from timbreworks.errors import InputError
 from timbreworks.files import cache_folder, whole_file
+from timbreworks.locks import locked
 from timbreworks.progress import Progress
 from timbreworks.runs.provenance import without_secrets
 
@@ -67,7 +67,7 @@ def gather(source: str) -> Path:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.symlink_to(url.removeprefix("file://"))
 
-    with FileLock(folder.with_suffix(".lock")), Progress("Gathering", len(versions)) as progress:
+    with locked(folder.with_suffix(".lock")), Progress("Gathering", len(versions)) as progress:
         for _ in ordered_map(fetch, versions, _DOWNLOAD_THREADS):
             progress.advance()
     return folder
@@ -86,7 +86,7 @@ def decompressed(shard: Path) -> tuple[Path, bool]:
         return whole, True
     # The final name is given only to what is known to be whole.
     unchecked = whole.with_suffix(".unchecked")
-    with FileLock(whole.with_suffix(".lock")):
+    with locked(whole.with_suffix(".lock")):
         with whole_file(unchecked) as copy:
             is_whole = _decompress(shard, magic, copy)
         return (unchecked.replace(whole) if is_whole else unchecked), is_whole
