@@ -43,6 +43,8 @@ class OfflineRun:
             for kind in ("config", "summary")
         )
         self.artifacts = {record["type"]: record["manifest"]["contents"] for record in records["artifact"]}
+        self.console = "".join(record["line"] for record in records["output_logger"])
+        self.system = records["stats"]
         self.exit_code = records["exit"][0]["exit_code"]
 
     def media(self, key, row=-1):
@@ -62,10 +64,11 @@ class Server(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.history, self.files, self.artifacts = defaultdict(list), [], []
+        self.history, self.console, self.system = (defaultdict(list) for _ in range(3))  # by run
+        self.files, self.artifacts, self.groups, self.deleted = [], [], {}, set()
         self.answers = threading.Event()  # while it is clear, every request hangs
         self.answers.set()
-        self.refuses = None  # an HTTP status for every request
+        self.refuses = {}  # an HTTP status for the requests whose path or body holds these words
 
     def handle_error(self, request, client_address):
         """A client that has been killed is no news."""
@@ -75,6 +78,7 @@ class Server(ThreadingHTTPServer):
         if operation == "Viewer":
             return {"viewer": {"id": "v", "entity": "team", "username": "user"}}
         if operation == "UpsertBucket":
+            self.groups[given["name"]] = given.get("groupName")
             project = {"id": "p", "name": given["project"], "entity": {"id": "e", "name": "team"}}
             bucket = {"id": "b", "name": given["name"], "displayName": given.get("displayName")}
             return {"upsertBucket": {"bucket": bucket | {"project": project}}}
@@ -96,23 +100,36 @@ class Server(ThreadingHTTPServer):
 class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))
-        given = json.loads(gzip.decompress(body) if self.headers["Content-Encoding"] == "gzip" else body)
+        text = (gzip.decompress(body) if self.headers["Content-Encoding"] == "gzip" else body).decode()
+        given = json.loads(text)
         self.server.answers.wait()
-        if self.server.refuses:
-            return self.send_error(self.server.refuses)
+        if self._is_refused(self.path + text):
+            return None
+        if "UpsertBucket" in text and (name := given["variables"]["name"]) in self.server.deleted:
+            message = f"run {name} was previously created and deleted; try a new run id"
+            return self._reply({"errors": [{"message": message}]}, 409)
         if self.path == "/graphql":
             return self._reply({"data": self.server.graphql(given["query"], given.get("variables"))})
-        lines = given.get("files", {}).get("wandb-history.jsonl", {}).get("content", [])
-        self.server.history[self.path.split("/")[-2]] += map(json.loads, lines)
+        run, lines = self.path.split("/")[-2], defaultdict(list)
+        lines |= {name: chunk["content"] for name, chunk in given.get("files", {}).items()}
+        self.server.history[run] += map(json.loads, lines["wandb-history.jsonl"])
+        self.server.system[run] += map(json.loads, lines["wandb-events.jsonl"])
+        self.server.console[run] += lines["output.log"]
         self._reply({})
 
     def do_PUT(self):
         self.rfile.read(int(self.headers["Content-Length"]))
-        self.server.files.append(self.path)
-        self._reply({})
+        if not self._is_refused(self.path):
+            self.server.files.append(self.path.removeprefix("/upload/"))
+            self._reply({})
 
-    def _reply(self, answer):
-        self.send_response(200)
+    def _is_refused(self, request):
+        if status := next((code for words, code in self.server.refuses.items() if words in request), None):
+            self._reply({"errors": [{"message": "permission denied"}]}, status)
+        return bool(status)
+
+    def _reply(self, answer, status=200):
+        self.send_response(status)
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())
 

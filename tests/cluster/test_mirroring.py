@@ -8,9 +8,11 @@ import signal
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
 import psutil
 import pytest
+from PIL import Image
 
 from cluster import train
 from lightning_modules.classifier.task import CLASSIFIER
@@ -19,12 +21,16 @@ from tests.tracking import KEY, offline_runs, serving
 from timbreworks.errors import InputError, Stopped, stopped_by
 from timbreworks.files import write_json
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.logs import note
+from timbreworks.runs.system import record_system
 from timbreworks.tracking import mirroring
 from timbreworks.tracking.config import WandbConfig
 from timbreworks.tracking.mirroring import mirrored
-from timbreworks.tracking.sources import Tail
+from timbreworks.tracking.sources import CrossValidation, Source, Tail
+from timbreworks.tracking.state import MirrorState
+from timbreworks.tracking.upload import Destination, Mirror
 
-OFFLINE, ONLINE = WandbConfig("offline"), WandbConfig("online")
+OFFLINE, ONLINE = WandbConfig("offline", log_model=True), WandbConfig("online")
 PNG = b"\x89PNG"
 
 
@@ -56,6 +62,10 @@ def warnings_in(caplog):
     return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+def state_of(run):
+    return json.loads((run.path / "wandb/state.json").read_text())
+
+
 def holds_key(folder):
     return any(KEY.encode() in file.read_bytes() for file in folder.rglob("*") if not file.is_dir())
 
@@ -69,12 +79,13 @@ def test_a_classifier_is_mirrored_as_it_trains(cli, dataset, tmp_path, monkeypat
         monkeypatch.setenv(f"WANDB_{name}", value)
     run = RunFolder(tmp_path / "é [1] #2")
     words = ["trainer.max_steps=12", "wandb.mode=offline", "wandb.project=010", "wandb.entity=team"]
+    words += ["wandb.log_model=true"]
     outcome = cli("train", "classifier", "--data", dataset, "--run-dir", run.path, "--preset", "tiny", *words)
     assert outcome.code == 0 and "wandb sync" in outcome.err and "warning" not in outcome.err
 
     sent = offline_runs(run.path)[run.path.name]
     assert (sent.run["project"], sent.run["entity"], sent.run["job_type"]) == ("010", "team", "classifier")
-    assert sent.run["run_id"] == json.loads((run.path / "wandb/state.json").read_text())["id"]
+    assert sent.run["run_id"] == state_of(run)["id"]
     assert sent.config["trainer"]["max_steps"] == 12 and "wandb" not in sent.config
     rows = list(run.metrics.rows())
     assert [(row["_step"], row["loss"]) for row in sent.history] == [(r["step"], r["loss"]) for r in rows]
@@ -85,7 +96,8 @@ def test_a_classifier_is_mirrored_as_it_trains(cli, dataset, tmp_path, monkeypat
     right = sum(count for true, predicted, count in cells if true == predicted)
     assert right / sum(cell[2] for cell in cells) == pytest.approx(rows[-1]["val_accuracy"])
     assert [entry["local_path"] for entry in sent.artifacts["model"]] == [str(run.model_file)]
-    assert sent.kinds.isdisjoint({"stats", "environment", "output", "output_raw"})
+    assert sent.console and run.log_file.read_text().startswith(sent.console)
+    assert "Device: cpu" in sent.console and sent.system and "environment" not in sent.kinds
     assert not holds_key(run.path) and not senders()
 
 
@@ -97,7 +109,7 @@ def test_turning_it_on_for_a_finished_run_sends_its_audio(timbre_run, corpus, tm
     settings = {"preset": "tiny", "trainer.max_steps": 240, "wandb.mode": "offline"}
     train("timbre", corpus / "reed", run.path, **settings)
     sent = offline_runs(run.path)["run"]
-    assert len(sent.history) == 240 and sent.media("spectrograms").startswith(PNG)
+    assert not sent.artifacts and len(sent.history) == 240 and sent.media("spectrograms").startswith(PNG)
     for name in ("original", "reconstruction", "melody"):
         assert sent.media(f"audio/{name}") == (last / f"{name}.wav").read_bytes()
 
@@ -126,18 +138,84 @@ def test_a_resumed_run_stays_one_offline_run_with_each_step_once(run, caplog):
     assert after.files.exists() and not warnings_in(caplog)  # with nothing new, it is left alone
 
 
-def test_online_it_goes_on_from_the_last_step_that_the_server_has(run, server, caplog):
+def sent_online(run, config=ONLINE):
+    """What the command does for a finished run. Gives the run's state."""
+    with mirrored(run, config):
+        pass
+    return state_of(run)
+
+
+def test_online_it_goes_on_from_what_the_server_has_and_outlives_a_deletion(run, server, caplog, monkeypatch):
     steps = [row["step"] for row in run.metrics.rows()]
-    with mirrored(run, ONLINE):
-        pass
-    ((run_id, history),) = server.history.items()
+    shutil.rmtree(run.system)
+    record_system(run, 0, {"step": 9, "cpu_percent": 80, "memory_mb": 300})
+    run_id = sent_online(run, replace(ONLINE, log_model=True))["id"]
+    history = server.history[run_id]
     assert [row["_step"] for row in history] == steps and server.artifacts == [f"model-{run_id}"]
+
+    note(run.log_file, "Later.")
+    record_system(run, 1, {"step": 9, "cpu_percent": 70, "gpu_percent": 90, "gpu_memory_mb": 2})
+    sent_online(run)
+    lines = run.log_file.read_text().splitlines()
+    assert [line.partition(" ")[2] for line in server.console[run_id]] == lines
+    samples = [{key[7:]: row[key] for key in row if key[:7] == "system."} for row in server.system[run_id]]
+    assert samples == [
+        {"cpu": 80, "proc.memory.rssMB": 300},
+        {"cpu/l:rank-1": 70, "gpu.1.gpu": 90, "gpu.1.memoryAllocatedBytes": 2e6},
+    ]
+
     del history[5:]  # as if the job had been killed with the rest still on its way
-    with mirrored(run, ONLINE):
-        pass
+    sent_online(run)
     assert list(server.history) == [run_id] and [row["_step"] for row in history] == steps
     assert [path.name for path in (run.path / "wandb").iterdir()] == ["state.json"]
-    assert not warnings_in(caplog) and not holds_key(run.path)
+    assert not warnings_in(caplog) and not holds_key(run.path) and len(server.artifacts) == 1
+
+    server.deleted.add(run_id)
+    del server.history[run_id]
+    monkeypatch.setenv("WANDB_INIT_TIMEOUT", "3")  # for which wandb tries a 409 again
+    wait_until(lambda: sent_online(run)["sent"])  # a busy machine may need longer for the new run
+    new_id = state_of(run)["id"]
+    assert [row["_step"] for row in server.history[new_id]] == steps and len(server.system[new_id]) == 2
+    assert any(f"deleted on wandb ({run_id})" in warning for warning in warnings_in(caplog))
+
+
+def test_refused_data_is_not_marked_as_sent_and_goes_with_the_next_command(run, server, caplog):
+    run.media.mkdir()
+    Image.new("L", (2, 2)).save(run.media / "picture.png")
+    server.refuses = {"file_stream": 403}
+    with mirrored(run, ONLINE):
+        wait_until(lambda: warnings_in(caplog))  # while the job still runs
+    assert not state_of(run)["sent"]
+    server.refuses, server.files = {"/upload/media": 403}, []
+    assert not sent_online(run)["sent"]
+    first, second = warnings_in(caplog)
+    assert "403 Forbidden" in first and "may write" in second
+
+    server.refuses = {}
+    assert sent_online(run)["sent"] and len(warnings_in(caplog)) == 2
+    (history,) = server.history.values()
+    assert len(history) == len(list(run.metrics.rows())) and history[-1]["picture"]["path"] in server.files
+
+
+def test_members_become_new_runs_with_their_leader(run):
+    source, to = CrossValidation(run), Destination(ONLINE, run.path, print)
+    member = Source(RunFolder(shutil.copytree(run.path, run.path / "fold-1")))
+    MirrorState("first").write(run.path / "wandb/state.json")
+    sent = Mirror(member, "fold", to)._current_fingerprint()
+    MirrorState("own", sent, "run-first").write(member.folder / "wandb/state.json")
+    assert Mirror(member, "fold", to, Mirror(source, "run", to)).is_synced()
+    MirrorState("second").write(run.path / "wandb/state.json")
+    assert not Mirror(member, "fold", to, Mirror(source, "run", to)).is_synced()
+
+
+def test_after_a_kill_logs_go_on_from_the_last_mark_that_the_server_has_passed(tmp_path):
+    write_json(file := tmp_path / "state.json", {"format_version": 1, "id": "released", "sent": None})
+    state = MirrorState.read(file)
+    for step in range(10, 300, 10):
+        state.mark(step, {"run.log": 7 * step})
+    state.write(file)
+    offsets = [MirrorState.read(file).rewind(step).get("run.log") for step in (0, 9, 50, 285, 290)]
+    assert offsets == [None, None, 70, 1960, 2030] and MirrorState.read(file).id == "released"
 
 
 def test_with_no_key_training_goes_on_after_one_warning(cli, dataset, tmp_path, server, monkeypatch):
@@ -161,7 +239,7 @@ def test_a_network_that_hangs_and_comes_back_is_sent_everything(run, server, cap
 @pytest.mark.parametrize("fault", ["refused key", "dead network", "crash"])
 def test_a_fault_gives_one_warning_with_a_remedy(fault, run, server, caplog, monkeypatch):
     monkeypatch.setenv("WANDB_INIT_TIMEOUT", "0.3" if fault == "dead network" else "200")
-    server.refuses = 401 if fault == "refused key" else None
+    server.refuses = {"": 401} if fault == "refused key" else {}
     if fault == "crash":
         server.answers.clear()
     with socket.socket() as reserved:
@@ -249,6 +327,12 @@ def test_off_survives_any_yaml_reader(off):
 def test_a_setting_that_wandb_would_refuse_is_refused_first(key, value):
     with pytest.raises(InputError, match=f"wandb.{key}"):
         CLASSIFIER.combine({"wandb": {key: value}})
+
+
+def test_a_stored_run_goes_on_sending_its_model(run):
+    assert not CLASSIFIER.stored(run.config_file).wandb.log_model
+    run.config_file.write_text(run.config_file.read_text().replace("  log_model: false\n", ""))
+    assert run.continued("classifier", CLASSIFIER.resolve("tiny"), CLASSIFIER).wandb.log_model
 
 
 def test_the_tail_waits_for_whole_lines_and_notices_a_rewind(tmp_path):

@@ -15,6 +15,7 @@ class WandbConfig:
     mode: Literal["off", "offline", "online"] = setting("off", role="placement")
     project: str = setting("timbreworks", role="placement")
     entity: str | None = setting(None, role="placement")
+    log_model: bool = setting(False, role="placement", before=True)
 
     def check(self) -> None:
         for key, name in (("project", self.project), ("entity", self.entity)):

@@ -62,7 +62,7 @@ def mirrored(run: RunFolder, config: WandbConfig, is_finished: bool = False) -> 
 class _Child:
     def __init__(self, process: subprocess.Popen[bytes], scratch: Path) -> None:
         self._process, self._scratch = process, scratch
-        self._first_warning = threading.Lock()
+        self._faults, self._is_killed = set[str](), False
         self._reader = threading.Thread(target=self._read_messages, daemon=True)
         self._reader.start()
 
@@ -78,7 +78,7 @@ class _Child:
         return self._process.returncode == 0
 
     def kill(self) -> None:
-        self._first_warning.acquire(blocking=False)  # an exit that we cause needs no warning
+        self._is_killed = True
         if self._process.poll() is None:
             with suppress(psutil.Error):
                 kill_descendants(psutil.Process(self._process.pid))
@@ -90,11 +90,13 @@ class _Child:
             with suppress(ValueError):  # a line may be cut short by a kill
                 message = json.loads(line)
                 (self._warn if message["is_warning"] else log.info)(message["text"])
-        if code := self._process.wait():
+        if (code := self._process.wait()) and not (self._is_killed or (code == 1 and self._faults)):
             self._warn(f"The process that sends to wandb died, with code {code}. {REMEDY}")
 
     def _warn(self, text: str) -> None:
-        if self._first_warning.acquire(blocking=False):
+        """Once for each kind of fault, whose details follow in brackets."""
+        if (fault := text.partition("(")[0]) not in self._faults:
+            self._faults.add(fault)
             log.warning(text)
 
 

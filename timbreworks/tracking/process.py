@@ -57,7 +57,7 @@ def main() -> NoReturn:
 def _follow(source: Source, config: WandbConfig, root: Path, scratch: Path, report: _Report) -> None:
     from wandb.errors import AuthenticationError, CommError
 
-    from timbreworks.tracking.upload import Destination, Group
+    from timbreworks.tracking.upload import Destination, Group, NotAccepted
 
     def is_over() -> bool:
         return (scratch / END).exists() or (scratch / PREEMPTED).exists()
@@ -71,18 +71,21 @@ def _follow(source: Source, config: WandbConfig, root: Path, scratch: Path, repo
         if is_over() and not source.has_begun():
             return
         sleep(_POLL_SECONDS)
-    group, url = Group(source, Destination(config, root)), None
+    to = Destination(config, root, lambda text: report(text, True))
+    group, url = Group(source, to), None
     while True:
-        began = time.process_time()
+        began, was_over = time.process_time(), is_over()
         try:
             group.log_steps(is_over)
-        except CommError as error:
-            if isinstance(error, AuthenticationError) or is_over():
+        except (CommError, NotAccepted) as error:
+            # After a refusal, what was not refused gets one more pass.
+            is_last_try = was_over if isinstance(error, NotAccepted) else is_over()
+            if isinstance(error, AuthenticationError) or is_last_try:
                 raise
             report(_explained(error), True)
             group.abandon()
             sleep(_RETRY_SECONDS)
-            group = Group(source, Destination(config, root))
+            group = Group(source, to)
             continue
         if config.mode == "online" and group.leader.run and not url:
             url = group.leader.run.url
@@ -100,6 +103,12 @@ def _follow(source: Source, config: WandbConfig, root: Path, scratch: Path, repo
 def _explained(error: Exception) -> str:
     """wandb gives a missing key, a malformed one and a refused one three types, so this reads the words."""
     cause = _without_secrets(describe(error)).splitlines()[0][:200].rstrip(".")
+    if cause.startswith("NotAccepted"):
+        answer = re.search(r"\b[45]\d\d( [A-Z][a-z]+)+|error [45]\d\d", cause)
+        return (
+            f"wandb did not accept all of the run's data ({answer[0] if answer else cause}). Check that your "
+            f"key may write to the project, and that the team has storage left. {REMEDY}"
+        )
     if re.search("^AuthenticationError|API key|error 401", cause):
         return (
             "wandb has no API key that it accepts, so nothing is sent. Run `wandb login` or set "
@@ -107,8 +116,8 @@ def _explained(error: Exception) -> str:
         )
     if cause.startswith("CommError"):
         return (
-            f"wandb did not take the run ({cause}). Check the network, wandb.entity and wandb.project, or "
-            f"set wandb.mode=offline. {REMEDY}"
+            f"wandb did not take the run ({cause}). Check the network, wandb.entity and wandb.project, and "
+            f"that your key may write there, or set wandb.mode=offline. {REMEDY}"
         )
     return f"Sending to wandb failed ({cause}). {REMEDY}"
 

@@ -1,6 +1,7 @@
 """What a run folder has to show, in plain values. A `Mirror` sends one source to one wandb run."""
 
 import hashlib
+import heapq
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -11,15 +12,25 @@ from typing import Any
 import yaml
 
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.stored import number
+from timbreworks.runs.system import MEASURES, system_files, system_rows
 from timbreworks.tables import read_table
 from timbreworks.text_files import read_json, read_text
 
 # Beside plain values: a Path to a sound or a picture, a LazyImage or a Table.
 Values = dict[str, Any]
+# The names for which wandb has panels of its own. Each rank has one GPU.
+_SYSTEM_NAMES = {
+    "cpu_percent": "cpu",
+    "memory_mb": "proc.memory.rssMB",
+    "node_memory_percent": "memory_percent",
+    "gpu_percent": "gpu.{rank}.gpu",
+    "gpu_memory_mb": "gpu.{rank}.memoryAllocatedBytes",
+}
 
 
 class Tail:
-    """Follows metrics.jsonl while another process writes it."""
+    """Follows a file of JSON lines while another process writes it."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -97,6 +108,18 @@ class Source:
     def rewind(self) -> None:
         self._tail = Tail(self.run.metrics.path)
 
+    def console(self, offsets: dict[str, int]) -> Iterator[str]:
+        """The log's lines after its offset, which moves on."""
+        for line in _lines_after(self.run.log_file, offsets):
+            yield line.decode("utf-8", "replace")
+
+    def system(self, offsets: dict[str, int]) -> Iterator[tuple[float, dict[str, float]]]:
+        """All ranks' samples after their offsets, which move on, in the order of their times."""
+        ranks = (system_rows(_lines_after(file, offsets)) for file in system_files(self.run))
+        for row in heapq.merge(*ranks, key=lambda row: row["time"]):
+            if values := _system_values(row):
+                yield row["time"], values
+
     def summary(self) -> Values:
         record = self.record()
         result = record.get("result") if record["status"] == "finished" else None
@@ -136,6 +159,31 @@ class CrossValidation(Source):
 class _Fold(Source):
     def has_ended(self) -> bool:
         return self.record()["status"] == "finished" and (self.run.media / "confusion.png").exists()
+
+
+def _lines_after(path: Path, offsets: dict[str, int]) -> Iterator[bytes]:
+    if not path.exists():
+        return
+    with path.open("rb") as file:
+        if offsets.setdefault(path.name, 0) > path.stat().st_size:  # it was deleted, and has begun again
+            offsets[path.name] = 0
+        file.seek(offsets[path.name])
+        for line in file:
+            if not line.endswith(b"\n"):
+                return
+            offsets[path.name] += len(line)
+            yield line
+
+
+def _system_values(row: Values) -> dict[str, float]:
+    """wandb draws the values of one name as one panel, with a line for each label after `/l:`."""
+    values, rank = {}, row["rank"]
+    for measure in MEASURES:
+        if (value := number(row.get(measure))) is not None:
+            name = _SYSTEM_NAMES.get(measure, measure).format(rank=rank)
+            label = f"/l:rank-{rank}" if rank and not name.startswith("gpu.") else ""
+            values[name + label] = value * 1e6 if name.endswith("Bytes") else value
+    return values
 
 
 def job_settings(config_file: Path) -> Values:

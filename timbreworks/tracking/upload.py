@@ -1,4 +1,4 @@
-"""All calls to wandb. A `Mirror` keeps one wandb run in sync with one source.
+"""The calls to wandb. A `Mirror` keeps one wandb run in sync with one source.
 
 Online, the server says which step comes next. Offline there is nobody to ask, and a kill loses an unknown
 part of wandb's file. So an offline run is written anew under the same id, and always holds each step once.
@@ -6,9 +6,10 @@ part of wandb's file. So an offline run is written anew under the same id, and a
 
 import hashlib
 import os
-import secrets
+import re
 import shutil
 import tempfile
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -17,17 +18,19 @@ from pathlib import Path
 from typing import Any
 
 import wandb
+from wandb.errors import CommError
 
-from timbreworks.files import write_json
 from timbreworks.runs.provenance import scrubbed
-from timbreworks.text_files import read_versioned
 from timbreworks.tracking.config import WandbConfig
+from timbreworks.tracking.internals import FailedUploads, log_system
 from timbreworks.tracking.sources import LazyImage, Source, Table, Values
+from timbreworks.tracking.state import MirrorState, Offsets
 
-FORMAT_VERSION = 1
+_DELETED = re.compile("HTTP 409|previously created and deleted")
+_SECONDS_BETWEEN_MARKS = 60
 _CLOSED_AT_ONCE = 8  # online, a run's end is mostly a wait for the server
 # Nothing but the run folder is sent. Some of these would also ask a cloud's metadata address who it is.
-_PRIVATE_SETTINGS = {
+PRIVATE_SETTINGS = {
     "console": "off",
     "disable_code": True,
     "disable_git": True,
@@ -43,10 +46,15 @@ _PRIVATE_SETTINGS = {
 }
 
 
+class NotAccepted(Exception):
+    """The service has refused some of a run's data, or wandb has given up on it."""
+
+
 @dataclass(frozen=True)
 class Destination:
     config: WandbConfig
     root: Path  # wandb keeps its files in `wandb/` under this
+    warn: Callable[[str], None]
 
     @property
     def is_offline(self) -> bool:
@@ -55,34 +63,39 @@ class Destination:
 
 class Mirror:
     def __init__(self, source: Source, name: str, to: Destination, leader: "Mirror | None" = None) -> None:
-        self.source, self.name, self._to = source, name, to
+        self.source, self.name, self._to, self._leader = source, name, to, leader
         self._job_folder = (leader.source if leader else source).folder
         self._state_file = source.folder / "wandb" / "state.json"
-        if not self._state_file.exists():
-            self._write_state(secrets.token_hex(6), None)
-        state = read_versioned(self._state_file, FORMAT_VERSION)
-        self.id, self._sent = state["id"], state["sent"]
-        own_group = f"{name[:100]}-{self.id}" if source.leads_group else None
-        self.group: str | None = leader.group if leader else own_group
+        self._pending_media = source.folder / "wandb" / "pending"
+        self._state = MirrorState.read(self._state_file)
+        if leader and self._state.group not in (None, leader.group):  # the leader has become a new run
+            self._state = MirrorState()
         self.run: wandb.Run | None = None
-        self._model: wandb.Artifact | None = None
+        self._failures: FailedUploads | None = None
         self._settings: Values = {}
-        self._fingerprint, self._first_step, self._next_step = "", 0, 0
+        self._offsets: Offsets = {}
+        self._fingerprint, self._first_step, self._next_step, self._mark_due = "", 0, 0, 0.0
+
+    @property
+    def group(self) -> str | None:
+        if self._leader:
+            return self._leader.group
+        return f"{self.name[:100]}-{self._state.id}" if self.source.leads_group else None
 
     def is_synced(self) -> bool:
         """Whether an earlier pass, or an earlier command, has sent all that the source holds."""
-        if self.run or self._sent != self._current_fingerprint():
+        if self.run or self._state.sent != self._current_fingerprint():
             return False
         return not self._to.is_offline or bool(self._offline_folders())
 
     def log_steps(self) -> None:
-        self._fingerprint = (
-            self._current_fingerprint()
-        )  # taken first, so that what arrives meanwhile is sent next time
+        # Taken first, so that what arrives meanwhile is sent next time.
+        self._fingerprint = self._current_fingerprint()
         run = self.run = self.run or self._open()
         if (settings := self.source.settings()) != self._settings:
             run.config.update(settings, allow_val_change=True)
             self._settings = settings
+        self._log_console_and_system(run)
         for step, values in self.source.rows(self._next_step):
             if step >= self._next_step:
                 run.log(_wandb_types(values), step=step)
@@ -98,11 +111,15 @@ class Mirror:
             self.run.log(media, step=max(self._next_step - 1, 0))
         else:
             self.run.summary.update(media)
-        if model := self.source.model():
-            self._model = self.run.log_artifact(_model_artifact(model, self.id))
+        if self._to.config.log_model and (model := self.source.model()):
+            self.run.log_artifact(_model_artifact(model, self._state.id))
+
+    def check_accepted(self) -> None:
+        if self._failures and (failure := self._failures.first()):
+            raise NotAccepted(failure)
 
     def close(self, is_complete: bool) -> None:
-        """Returns once all has been written or uploaded."""
+        """Returns once all has been written, or uploaded and accepted."""
         if not self.run:
             return
         summary = self.source.summary()
@@ -111,54 +128,97 @@ class Mirror:
             self.run.mark_preempting()
         self.run.finish(exit_code=int(summary["status"] not in ("finished", "pruned")))
         self.run = None
-        if self._model is not None and not self._to.is_offline:
-            self._model.wait()  # raises for a refused upload, which would else pass in silence
-        self._sent = self._fingerprint if is_complete else None
-        self._write_state(self.id, self._sent)
+        self.check_accepted()
+        self._failures = None
+        self._state.sent = self._fingerprint if is_complete else None
+        if not self._to.is_offline:
+            self._state.marks = [(self._next_step, self._offsets)]
+            shutil.rmtree(self._pending_media, ignore_errors=True)
+        self._state.write(self._state_file)
+
+    def _log_console_and_system(self, run: wandb.Run) -> None:
+        for line in self.source.console(self._offsets):
+            run.write_logs(line)
+        for seconds, values in self.source.system(self._offsets):
+            log_system(run, seconds, values)
+        if not self._to.is_offline and time.monotonic() > self._mark_due:
+            self._state.mark(self._next_step + 1, self._offsets)  # any later step travels behind them
+            self._state.write(self._state_file)
+            self._mark_due = time.monotonic() + _SECONDS_BETWEEN_MARKS
 
     def _open(self) -> wandb.Run:
-        self._write_state(self.id, None)
-        config, stale = self._to.config, self._offline_folders()
-        run = wandb.init(
-            id=self.id,
-            resume=None if self._to.is_offline else "allow",
-            mode="offline" if self._to.is_offline else "online",
-            project=config.project,
-            entity=config.entity,
-            name=self.name,
-            group=self.group,
-            job_type=self.source.job_type(),
-            dir=self._to.root,
-            reinit="create_new",
-        )
+        self._state.sent, self._state.group = None, self.group
+        self._state.write(self._state_file)
+        stale = self._offline_folders()
+        try:
+            run = self._init()
+        except CommError as error:
+            if not _DELETED.search(str(error)):
+                raise
+            run = self._init_anew()
         # A link into our temporary folder would be left dangling, which makes copying the run folder fail.
         Path(run.settings.log_dir, "debug-core.log").unlink(missing_ok=True)
         if self.source.folder == self._job_folder:  # only a group's leader has tables, which are staged here
             stale.append(self._job_folder / "wandb" / "artifacts")
         for folder in stale:
             shutil.rmtree(folder, ignore_errors=True)
+        if run.resumed:  # `step` says 0 until something is logged, even if that is dropped as too early
+            run.log({}, step=0)
         self._first_step = self._next_step = run.step
-        self._settings = {}
+        self._settings, self._offsets = {}, {}
         self.source.rewind()
+        if not self._to.is_offline:
+            self._failures, self._offsets = FailedUploads(run), self._state.rewind(run.step)
+            self._keep_media_until_accepted(run)
         return run
 
+    def _init(self) -> wandb.Run:
+        return wandb.init(
+            id=self._state.id,
+            resume=None if self._to.is_offline else "allow",
+            mode="offline" if self._to.is_offline else "online",
+            project=self._to.config.project,
+            entity=self._to.config.entity,
+            name=self.name,
+            group=self.group,
+            job_type=self.source.job_type(),
+            dir=self._to.root,
+            reinit="create_new",
+        )
+
+    def _init_anew(self) -> wandb.Run:
+        """The id of a deleted run can never be used again."""
+        deleted, self._state = self._state.id, MirrorState()
+        self._state.group = self.group
+        run = self._init()
+        self._state.write(self._state_file)
+        self._to.warn(f"A run was deleted on wandb ({deleted}), so it is sent again, whole, as a new run.")
+        return run
+
+    def _keep_media_until_accepted(self, run: wandb.Run) -> None:
+        """The server may have a step and not its sounds. That step is not logged again, but they are sent."""
+        if not run.step:
+            shutil.rmtree(self._pending_media, ignore_errors=True)
+        self._pending_media.mkdir(exist_ok=True)
+        (media := Path(run.dir, "media")).symlink_to(self._pending_media)
+        for file in media.rglob("*"):
+            if file.is_file():
+                run.save(file, base_path=run.dir, policy="now", glob=False)
+
     def _offline_folders(self) -> list[Path]:
-        return list((self._job_folder / "wandb").glob(f"offline-run-*-{self.id}*"))
+        return list((self._job_folder / "wandb").glob(f"offline-run-*-{self._state.id}*"))
 
     def _current_fingerprint(self) -> str:
         """An offline run names its artifacts' files by whole paths, so a moved folder needs a new one."""
         place = self.source.folder if self._to.is_offline else os.environ.get("WANDB_BASE_URL")
         return hashlib.sha256(repr((self.source.fingerprint(), self._to.config, place)).encode()).hexdigest()
 
-    def _write_state(self, run_id: str, sent: str | None) -> None:
-        write_json(self._state_file, {"format_version": FORMAT_VERSION, "id": run_id, "sent": sent})
-
 
 class Group:
     """A job's wandb runs: its own, and one for each of its trials or folds."""
 
     def __init__(self, source: Source, to: Destination) -> None:
-        wandb.setup(wandb.Settings.model_validate(_PRIVATE_SETTINGS))
+        wandb.setup(wandb.Settings.model_validate(PRIVATE_SETTINGS))
         name = source.folder.name.encode("utf-8", "replace").decode()
         self.leader, self._to = Mirror(source, name, to), to
         self._members: dict[str, Mirror] = {}
@@ -169,6 +229,9 @@ class Group:
         if not (self._to.is_offline and self.leader.is_synced()):
             self.leader.log_steps()
         self._log_members(should_stop, is_last=False)
+        if not should_stop():  # `finish` first sends what it can
+            for mirror in (self.leader, *self._members.values()):
+                mirror.check_accepted()
 
     def finish(self, is_preempted: bool) -> None:
         """The leader goes first, since time may run out and it holds the model and the table."""
@@ -184,7 +247,7 @@ class Group:
             self.leader.close(is_complete=True)
 
     def abandon(self) -> None:
-        """After a failed start, wandb's service refuses the same id until it has been ended."""
+        """After a failure, wandb's service takes no more for that run until it has been ended."""
         wandb.teardown(exit_code=1)
 
     def _log_members(self, should_stop: Callable[[], bool], is_last: bool) -> None:
