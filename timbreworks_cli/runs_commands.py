@@ -1,10 +1,8 @@
 """runs list, runs show, runs compare, runs logs and runs cancel."""
 
-import os
 import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,6 +17,7 @@ from timbreworks_cli.output import command, table
 if TYPE_CHECKING:
     from timbreworks.runs.folder import RunFolder
     from timbreworks.runs.status import Status
+    from timbreworks.runs.summary import Summary
 
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
 
@@ -27,27 +26,71 @@ def list_runs(
     root: Annotated[
         Path | None, typer.Argument(help="Where to look. By default, here and on Kubernetes.")
     ] = None,
+    filters: Annotated[
+        list[str] | None,
+        typer.Option("--filter", metavar="TERMS", help="Such as 'optim.lr < 0.001 kind = timbre'."),
+    ] = None,
+    sort: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="A setting or metric. -COLUMN starts from the highest."),
+    ] = None,
+    columns: Annotated[
+        list[str] | None, typer.Option("--column", metavar="COLUMN", help="Also show this setting or metric.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """List the runs under a folder, each with its true state.
 
     Example: timbreworks runs list runs
+
+    Example: timbreworks runs list runs --filter "optim.lr < 0.01" --sort headline
     """
     with command(as_json) as outcome:
-        from cluster.jobs.following import remote_runs, true_statuses
-        from timbreworks.runs.status import find_runs
+        from cluster.jobs.following import runs_under, true_statuses
+        from timbreworks.runs.index import RunIndex, cells_of, name_under
 
-        runs = find_runs(root or Path())
-        found = {run.path.absolute() for run in runs}
-        remote = [run for run in remote_runs() if not root or run.path.is_relative_to(root.absolute())]
-        runs += [run for run in remote if run.path not in found]
+        runs = runs_under(root)
         if root and not runs and not root.is_dir():
             raise InputError(f"{root} is not a folder. Check the path.")
-        reports = list(map(_report, runs, true_statuses(runs)))
-        rows = [[r["run_dir"], r["kind"], r["status"], _progress(r), _headline(r), r["job"]] for r in reports]
-        empty = f"There are no runs under {root or 'this folder'}. `timbreworks demo` makes two."
-        listing = table(["run", "kind", "status", "progress", "result", "job"], rows)
-        outcome.show({"runs": reports}, listing if runs else empty)
+        if not runs:
+            empty = f"There are no runs under {root or 'this folder'}. `timbreworks demo` makes two."
+            return outcome.show({"runs": []}, empty)
+        statuses = true_statuses(runs)
+        rows = RunIndex(root or Path()).rows(runs, statuses)
+        reports = [
+            _report(run, status, row.summary) for run, status, row in zip(runs, statuses, rows, strict=True)
+        ]
+        cells = [
+            cells_of(name_under(root or Path(), run), status, row) | {"kind": report["kind"]}
+            for run, status, row, report in zip(runs, statuses, rows, reports, strict=True)
+        ]
+        places, names = _query(cells, " ".join(filters or ()), sort, columns or [])
+        reports = [reports[at] | {"columns": {name: cells[at].get(name) for name in names}} for at in places]
+        lines = [
+            [r["run_dir"], r["kind"], _state(r), _progress(r), _headline(r), *r["columns"].values(), r["job"]]
+            for r in reports
+        ]
+        header = ["run", "kind", "status", "progress", "result", *names, "job"]
+        listing = table(list(map(_plain, header)), [list(map(_plain, line)) for line in lines])
+        outcome.show({"runs": reports}, listing if reports else f"None of the {len(runs):,} runs matches.")
+
+
+def _query(
+    cells: list[dict[str, Any]], terms_text: str, sort: str | None, columns: list[str]
+) -> tuple[list[int], list[str]]:
+    """The places of the runs that match, in order, and the further columns: any that the query names."""
+    from timbreworks.runs.index import BASIC_COLUMNS
+    from timbreworks.runs.query import known_column, parse_filter, sorted_places
+
+    known = set[str]().union(*cells)
+    terms, places = parse_filter(terms_text, known), list(range(len(cells)))
+    names = [known_column(name.strip(), known) for text in columns for name in text.split(",")]
+    names += [term.column for term in terms]
+    if sort:
+        names.append(known_column(sort.removeprefix("-"), known))
+        places = sorted_places(cells, names[-1], sort.startswith("-"))
+    further = [name for name in dict.fromkeys(names) if name not in BASIC_COLUMNS]
+    return [at for at in places if all(term.holds(cells[at]) for term in terms)], further
 
 
 def show(run: Run, as_json: Json = False) -> None:
@@ -56,17 +99,18 @@ def show(run: Run, as_json: Json = False) -> None:
     Example: timbreworks runs show runs/clf
     """
     with command(as_json) as outcome:
-        from cluster.jobs import true_statuses
+        from cluster.jobs.following import run_at, true_statuses
 
-        folder, record = _named(run), dict[str, Any]()
-        report = _report(folder, *true_statuses([folder]))
+        folder, record = run_at(run), dict[str, Any]()
+        report = _report(folder, true_statuses([folder])[0])
         with suppress(InputError):
             record = folder.record()
         report |= {key: record.get(key) for key in ("created", "command", "result")}
         left = report["seconds_left"] if report["status"] == "running" else None
         lines = {
             "Run": f"{run} ({report['kind']})",
-            "Status": ": ".join(filter(None, (report["status"], report["detail"]))),
+            "Cause": report["status"] == "failed" and report["first_failure"],
+            "Status": ": ".join(filter(None, (_state(report), report["detail"]))),
             "Job": report["job"],
             "Progress": _progress(report),
             "Time left": left and timedelta(seconds=round(left)),
@@ -88,11 +132,11 @@ def logs(
     Example: timbreworks runs logs runs/clf --lines 20
     """
     with command(as_json) as outcome:
-        from cluster.jobs.following import SCHEDULERS
+        from cluster.jobs.following import SCHEDULERS, run_at
         from cluster.jobs.record import job_of
         from timbreworks.runs.logs import tail
 
-        folder = _named(run)
+        folder = run_at(run)
         texts = {str(file): tail(file, lines) for file in folder.log_files()}
         try:
             if (job := job_of(folder)) and (text := SCHEDULERS[job.scheduler].log_text(job, lines)):
@@ -113,28 +157,17 @@ def cancel(run: Run, as_json: Json = False) -> None:
     with command(as_json) as outcome:
         from cluster.jobs import following
 
-        folder = _named(run)
+        folder = following.run_at(run)
         report = _report(folder, following.cancel(folder))
         outcome.show(report, f"{run} is {report['status']}.")
 
 
-def _named(path: Path) -> "RunFolder":
-    from cluster.jobs.record import job_of, preparation_folder
-    from timbreworks.runs.folder import RunFolder
-
-    run = RunFolder(os.path.normpath(path))
-    if not run.record_file.exists() and not job_of(run):
-        if job_of(preparing := preparation_folder(str(path))):
-            return preparing
-        run.record()  # for its refusal
-    return run
-
-
-def _report(run: "RunFolder", status: "Status") -> dict[str, Any]:
+def _report(run: "RunFolder", status: "Status", known: "Summary | None" = None) -> dict[str, Any]:
     from cluster.jobs.record import job_of
     from timbreworks.runs.summary import summarise
 
-    summary = asdict(found := summarise(run))
+    summary = dict(vars(found := known or summarise(run)))
+    summary["stalled_seconds"] = found.stalled_seconds if status.state == "running" else None
     summary["updated"] = found.updated and found.updated.isoformat(timespec="seconds")
     summary["headline"] = found.headline and dict([found.headline])
     if not run.record_file.exists() and status.job and (job := job_of(run)):
@@ -146,6 +179,11 @@ def _report(run: "RunFolder", status: "Status") -> dict[str, Any]:
         "job": status.job,
         **summary,
     }
+
+
+def _state(report: dict[str, Any]) -> str:
+    silence = report["stalled_seconds"]
+    return f"stalled for {timedelta(seconds=silence)}" if silence else report["status"]
 
 
 def _progress(report: dict[str, Any]) -> str | None:

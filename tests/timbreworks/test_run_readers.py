@@ -1,21 +1,32 @@
-"""Summaries, curves, commands and `runs compare`."""
+"""Summaries, curves, logs, commands, `runs list` and `runs compare`."""
 
 import json
+import os
+import re
 import shlex
+import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import yaml
+from hypothesis import given
+from hypothesis import strategies as st
 
 from sweeps.tasks import task_class
 from tests.stored_runs import amend, finished, running
 from tests.sweeping import scored
-from timbreworks.runs import curves
+from timbreworks.errors import InputError
+from timbreworks.runs import index
 from timbreworks.runs.commands import repeat_command
-from timbreworks.runs.curves import read_curves
+from timbreworks.runs.curves import Curves, parse_rows, read_curves
 from timbreworks.runs.folder import RunFolder
+from timbreworks.runs.logs import tail
 from timbreworks.runs.media import media_sample_sets
+from timbreworks.runs.query import parse_filter
+from timbreworks.runs.stored import metric_rows
 from timbreworks.runs.summary import summarise
+from timbreworks.runs.system import record_system
 from timbreworks.runs.trials import TrialStore, front_axes, pareto_front, stored_trials
 
 
@@ -49,30 +60,126 @@ def test_a_sweeps_time_left_counts_the_trials_that_run_at_once(tmp_path):
     assert summary.seconds_left == 10 * 15 / 2
 
 
-def test_thinning_keeps_spikes_and_the_index_spares_all_but_new_lines(tmp_path, monkeypatch):
+def test_the_index_spares_all_but_new_lines(tmp_path, monkeypatch):
     values = np.random.default_rng(0).uniform(1, 2, 20_000).tolist()
-    values[7_001], values[7_002], values[19_500], values[50] = 90.0, -90.0, 80.0, None
+    values[50] = None
     rows = [{"step": step, "loss": value} for step, value in enumerate(values)]
-    run, whole = RunFolder(tmp_path / "growing"), RunFolder(tmp_path / "whole")
+    run = RunFolder(tmp_path)
     run.metrics.replace(rows[:15_000])
-    whole.metrics.replace(rows)
     read_curves(run)
     with run.metrics.path.open("a") as file:
         file.write("".join(json.dumps(row) + "\n" for row in rows[15_000:]) + '{"step": 20000, "lo')
-    parsed, parse = [], curves.metric_rows
-    monkeypatch.setattr(curves, "metric_rows", lambda lines: parse(parsed.extend(lines) or lines))
+    parsed, add = [], Curves.add
+    monkeypatch.setattr(Curves, "add", lambda curves, block: parsed.append(block) or add(curves, block))
 
     found = read_curves(run)
     curve = found.by_name["loss"]
-    assert len(parsed) == 5_000 and found.damaged_lines == 0
-    assert len(curve.steps) <= 2050 and (curve.count, curve.missing) == (19_999, 1)
-    assert {0, 7_001, 7_002, 19_500, 19_999} <= set(curve.steps)
-    assert curve.values == [values[step] for step in curve.steps]
-    assert curve == read_curves(whole).by_name["loss"]
+    assert b"".join(parsed).count(b"\n") == 5_000 and (found.damaged_lines, curve.missing) == (0, 1)
+    assert curve.points().T.tolist() == [[step, value] for step, value in enumerate(values) if value]
 
     # A resumed run takes other steps, and its log soon passes its old length.
-    run.metrics.replace([*rows[:7_000], *({"step": step, "loss": 1 / 3} for step in range(7_000, 21_000))])
-    assert max(read_curves(run).by_name["loss"].values) < 2
+    run.metrics.replace([*rows[:7_000], *({"step": step, "loss": 1 / 3} for step in range(7_000, 25_000))])
+    assert (read_curves(run).by_name["loss"].points()[1, 7_000:] == 1 / 3).all()
+
+
+def test_a_long_log_is_sampled_only_until_it_is_indexed(tmp_path):
+    run = RunFolder(tmp_path)
+    run.metrics.replace(
+        {"step": n, "loss": -n} | ({} if n % 999 else {"val_loss": n}) for n in range(1, 30_001)
+    )
+    sample = read_curves(run, may_sample=True)
+    steps, values = sample.by_name["loss"].points()
+    assert sample.is_sample and len(steps) < 400 and (values == -steps).all() and np.diff(steps).max() < 300
+    assert (sample.by_name["loss"].latest, sample.by_name["val_loss"].latest) == (-30_000, 29_970)
+    assert read_curves(run).by_name["loss"].count == read_curves(run, True).by_name["loss"].count == 30_000
+
+
+def test_the_least_lately_used_index_gives_way(tmp_path, monkeypatch):
+    monkeypatch.setenv("TIMBREWORKS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr("timbreworks.runs.curves._CACHE_BYTES", 500_000)
+    for name in "ab":
+        (run := RunFolder(tmp_path / name)).metrics.replace({"step": n, "loss": 1.0} for n in range(20_000))
+        assert read_curves(run).by_name["loss"].count == 20_000
+    assert len(list(tmp_path.glob("cache/curves-*/*"))) == 1
+
+
+VALUES = st.none() | st.floats() | st.integers()
+ROWS = st.dictionaries(st.sampled_from(["loss", "val_loss", "é: 1,"]), VALUES)
+ODD_LINES = [b"", b"[1]", b'{"step": 1.5}', b'{"step": -1}', b'{"loss": 1}', b'{"step": 2, "lo', b"\xff"]
+ODD_LINES += [b'{"step": true}', b'{"step": 1}, {"step": 2}', b'{"step": 1, "\\ud800": 1}']
+
+
+@given(st.lists(ROWS, min_size=1, max_size=20))
+def test_parsing_a_block_at_once_gives_what_parsing_each_line_does(rows):
+    lines = [json.dumps({"step": step} | row).encode() for step, row in enumerate(rows)]
+    for block in (lines, *([odd, *lines] for odd in ODD_LINES)):
+        assert repr(parse_rows(b"\n".join([*block, b""]))) == repr(list(metric_rows(block)))
+
+
+def test_only_numbers_and_nulls_make_a_curve(tmp_path):
+    values = [1, "2", True, None, [3], 0.5]
+    RunFolder(tmp_path).metrics.replace(
+        {"step": n, "a": value, "b": "text"} for n, value in enumerate(values)
+    )
+    ((name, curve),) = read_curves(RunFolder(tmp_path)).by_name.items()
+    assert (name, curve.points().tolist(), curve.missing) == ("a", [[0, 5], [1, 0.5]], 1)
+
+
+def test_a_log_is_searched_across_the_blocks_that_it_is_read_in(tmp_path, monkeypatch):
+    monkeypatch.setattr("timbreworks.runs.logs._BLOCK_BYTES", 50)
+    lines = [f"Étape {number}" for number in range(200)]
+    (log := tmp_path / "run.log").write_text("x" * 120 + "\n" + "".join(f"\x1b[1m{line}\n" for line in lines))
+    assert tail(log, 150).splitlines() == lines[-150:]
+    assert tail(log, 99, "éTAPE 7").splitlines() == [lines[7], *lines[70:80]]
+    assert tail(log, 9, "absent") == ""
+
+
+def test_a_silent_run_is_stalled_unless_its_steps_are_that_slow(cli, tmp_path):
+    def state(clips_per_second, silent_seconds):
+        run.metrics.replace([{"step": 1, "loss": 1.0, "clips_per_second": clips_per_second}])
+        for path in (run.record_file, run.metrics.path):
+            os.utime(path, (time.time() - silent_seconds,) * 2)
+        return [
+            row["stalled_seconds"]
+            for row in cli("runs", "list", tmp_path, "--filter", "status = stalled", "--json").json["runs"]
+        ]
+
+    with running(tmp_path, **{"data.batch_size": 8}) as run:
+        assert state(8, 0) == state(8 / 36_000, 36_000) == []
+        assert state(8, 36_000) == [pytest.approx(36_000, abs=600)]
+        assert "stalled for 10:0" in cli("runs", "show", tmp_path).out
+        record_system(run, 1, {"step": 1})  # as in a long validation
+        assert state(8, 36_000) == []
+
+
+def test_runs_list_filters_sorts_and_reads_only_the_runs_that_changed(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("timbreworks.runs.index._WORTH_SAVING_ROWS", 1)
+    for name, loss, rate in (("b-10", 0.5, 1e-4), ("b-9", 0.25, 1e-3), ("a\x1b[2J", 0.75, 1e-5)):
+        finished(tmp_path / name, loss, **{"optim.lr": rate})
+
+    def listed(*words):
+        return [
+            run["run_dir"].rpartition("/")[2]
+            for run in cli("runs", "list", tmp_path, *words, "--json").json["runs"]
+        ]
+
+    assert listed("--filter", "optim.lr < 0.001", "--sort", "-val_loss") == ["a\x1b[2J", "b-10"]
+    read, plain = [], index.read_row
+    monkeypatch.setattr(index, "read_row", lambda run: read.append(run.path.name) or plain(run))
+    RunFolder(tmp_path / "b-9").metrics.append({"step": 11, "val_loss": 0.9})
+    assert listed("--filter", "B", "--filter", "val_loss>=.5", "--sort", "run") == ["b-9", "b-10"]
+    assert read == ["b-9"]
+    text = cli("runs", "list", tmp_path, "--filter", "optim.lr != 1e-4|1e-3", "--column", "seed,loss").out
+    assert re.search(r"result +seed +loss +optim.lr +job\n.* 0 +0.1 +1e-05 +-$", text) and "\x1b" not in text
+    assert "None of the 3 runs" in cli("runs", "list", tmp_path, "--filter", "'lr=1'").out
+    assert cli("runs", "list", tmp_path, "--sort", "lr").is_refusal("'lr'", "optim.lr")
+
+
+@given(st.text("ab1.e-<>=!~|, \"'", max_size=12))
+def test_any_filter_is_understood_or_refused(text):
+    with suppress(InputError):
+        for term in parse_filter(text, {"run", "a", "b"}):
+            assert term.holds({"run": "ab", "a": 1}) in (True, False) and not term.holds({})
 
 
 @pytest.mark.parametrize("task", ["transfer", "texture", "classifier", "timbre", "translator"])

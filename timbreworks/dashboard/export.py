@@ -4,17 +4,20 @@ import hashlib
 import os
 import shutil
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from timbreworks.dashboard.catalogue import Catalogue, Entry
+from timbreworks.dashboard.datasets import StoredDataset, wav_bytes
 from timbreworks.dashboard.links import Links, assets
 from timbreworks.dashboard.listening.results import TABLES, list_page, results_page, write_results
 from timbreworks.dashboard.listening.storage import ListeningTests
 from timbreworks.dashboard.pages import MAX_COMPARED, Pages
-from timbreworks.dashboard.spectrograms import spectrogram_png
+from timbreworks.dashboard.spectrograms import PitchRole, pitch_svg, spectrogram_png
 from timbreworks.errors import InputError
 from timbreworks.files import write_bytes, write_text
-from timbreworks.progress import Progress
+from timbreworks.progress import Progress, log
 from timbreworks.runs.lock import check_ours_or_empty
 from timbreworks.runs.status import Status
 from timbreworks.runs.stored import is_inside
@@ -27,23 +30,37 @@ class _FileLinks(Links):
 
     is_served = False
     runs = "index.html"
+    datasets = "datasets.html"
     tests = "tests.html"
 
     def __init__(self) -> None:
-        self.copies: dict[str, Path] = {}
-        self.spectrograms: dict[str, Path] = {}
+        self.files: dict[str, Callable[[], bytes]] = {}
 
     def asset(self, name: str) -> str:
         return f"{_FILES}/{name}"
 
-    def run(self, entry: Entry) -> str:
-        return f"run-{entry.id}.html"
+    def run_by_id(self, run_id: str, tab: str | None = None) -> str:
+        return f"run-{run_id}.{tab}.html" if tab else f"run-{run_id}.html"
 
     def file(self, entry: Entry, path: Path) -> str:
-        return self._noted(self.copies, entry, path, path.suffix.lower())
+        return self._of_run(entry, path, path.suffix.lower(), path.read_bytes)
 
     def spectrogram(self, entry: Entry, path: Path) -> str:
-        return self._noted(self.spectrograms, entry, path, ".png")
+        return self._of_run(entry, path, ".png", partial(spectrogram_png, path))
+
+    def pitch(self, entry: Entry, path: Path, role: PitchRole) -> str:
+        return self._of_run(entry, path, f"-{role}.svg", partial(pitch_svg, path, role))
+
+    def dataset(self, dataset: StoredDataset) -> str:
+        return f"dataset-{dataset.id}.html"
+
+    def clip(self, dataset: StoredDataset, key: int) -> str:
+        self.files[name := f"{_FILES}/{dataset.id}-{key}.wav"] = lambda: wav_bytes(dataset.clip(key))
+        return name
+
+    def clip_spectrogram(self, dataset: StoredDataset, key: int) -> str:
+        self.files[name := f"{_FILES}/{dataset.id}-{key}.png"] = lambda: spectrogram_png(dataset.clip(key))
+        return name
 
     def test(self, test_id: str) -> str:
         return f"test-{test_id}.html"
@@ -51,11 +68,10 @@ class _FileLinks(Links):
     def table(self, test_id: str, name: str) -> str:
         return f"{_FILES}/{test_id}-{name}.csv"
 
-    @staticmethod
-    def _noted(wanted: dict[str, Path], entry: Entry, path: Path, suffix: str) -> str:
+    def _of_run(self, entry: Entry, path: Path, suffix: str, make: Callable[[], bytes]) -> str:
         name = f"{_FILES}/{hashlib.sha256(os.fsencode(path)).hexdigest()[:20]}{suffix}"
-        if name not in wanted and is_inside(entry.run, path):
-            wanted[name] = path
+        if name not in self.files and is_inside(entry.run, path):
+            self.files[name] = make
         return name
 
 
@@ -72,12 +88,16 @@ def export(catalogue: Catalogue, tests: ListeningTests, folder: Path) -> int:
     pages = Pages(catalogue, links)
     with Progress("Pages", len(every)) as progress:
         for entry in every:
-            write_bytes(folder / links.run(entry), pages.run(entry))
+            for tab, page in pages.all_tabs(entry).items():
+                write_bytes(folder / links.run(entry, tab), page)
             progress.advance()
     comparisons = []
     for place, (kind, latest) in enumerate(_latest_by_kind(catalogue, entries).items(), 1):
         comparisons.append((kind, name := f"compare-{place}.html"))
         write_bytes(folder / name, pages.compare(latest))
+    for dataset in catalogue.datasets():
+        write_bytes(folder / links.dataset(dataset), pages.dataset(dataset))
+    write_bytes(folder / links.datasets, pages.datasets())
     _write_tests(tests, links, folder)
     _write_files(links, folder)
     write_bytes(folder / links.runs, pages.runs(comparisons))  # last, so a cut-off export has no way in
@@ -93,7 +113,7 @@ def _snapshot(catalogue: Catalogue, entries: list[Entry]) -> Catalogue:
 def _clear(folder: Path) -> None:
     """A run that has been deleted since must not be sent along."""
     write_text(folder / _MARKER, "Timbreworks replaces the pages and files/ here at each export.\n")
-    for pattern in ("index", "tests", "run-*", "compare-*", "test-*"):
+    for pattern in ("index", "tests", "datasets", "dataset-*", "run-*", "compare-*", "test-*"):
         for page in folder.glob(f"{pattern}.html"):
             page.unlink()
     shutil.rmtree(folder / _FILES, ignore_errors=True)
@@ -102,9 +122,8 @@ def _clear(folder: Path) -> None:
 
 def _latest_by_kind(catalogue: Catalogue, entries: list[Entry]) -> dict[str, list[Entry]]:
     kinds = defaultdict(list)
-    dated = [
-        (s.updated, s.kind, entry) for entry, _, s in catalogue.overview(entries) if s.kind and s.updated
-    ]
+    summaries = [(entry, row.summary) for entry, _, row in catalogue.overview(entries)]
+    dated = [(s.updated, s.kind, entry) for entry, s in summaries if s.kind and s.updated]
     for _, kind, entry in sorted(dated, key=lambda row: row[0], reverse=True):
         kinds[kind].append(entry)
     return {kind: found[:MAX_COMPARED] for kind, found in kinds.items() if len(found) > 1}
@@ -119,11 +138,11 @@ def _write_tests(tests: ListeningTests, links: _FileLinks, folder: Path) -> None
 
 
 def _write_files(links: _FileLinks, folder: Path) -> None:
-    copies = links.copies | {links.asset(name): path for name, path in assets().items()}
-    with Progress("Audio and pictures", len(copies) + len(links.spectrograms)) as progress:
-        for name, path in copies.items():
-            shutil.copyfile(path, folder / name)
-            progress.advance()
-        for name, path in links.spectrograms.items():
-            (folder / name).write_bytes(spectrogram_png(path))
+    files = links.files | {links.asset(name): path.read_bytes for name, path in assets().items()}
+    with Progress("Audio and pictures", len(files)) as progress:
+        for name, make in files.items():
+            try:
+                (folder / name).write_bytes(make())
+            except InputError as error:  # a damaged shard, of which the player speaks
+                log.warning("%s", error)
             progress.advance()

@@ -2,41 +2,32 @@
 
 import html
 import math
-from collections.abc import Sequence
 from typing import Any
 
 from timbreworks.dashboard.rendering import figure
-from timbreworks.runs.curves import Curve
 from timbreworks.runs.trials import StoredTrial
 
 Figure = dict[str, Any]
 # Each stands out on the light background and on the dark.
 COLOURS = ("#3b82f6", "#f97316", "#10a37f", "#d946ef", "#ca9a04", "#ef4444", "#06b6d4", "#8b8b94")
 _FROM_WORST_TO_BEST = ("#b4a7d6", "#8f9fe0", "#5b9bd5", "#2aa89a", "#f97316")
-_GREY = "#8b8b94"
-_MAX_MARKED_POINTS = 60
+GREY = "#8b8b94"
 _MAX_LISTED_VALUES = 6
 _UNSET = -0.14  # beneath an axis
 
 
-def curves_figure(curves: Sequence[tuple[str, Curve | None]], x_title: str) -> Figure:
-    """One metric, of each named run. Trials do not follow from one another, so no line joins them."""
-    traces = [
-        {
-            "x": curve.steps,
-            "y": curve.values,
-            "name": _text(name),
-            "mode": "markers"
-            if x_title == "trial"
-            else "lines" + "+markers" * (curve.count <= _MAX_MARKED_POINTS),
-            "line": {"color": colour, "width": 1 if curve.count > _MAX_MARKED_POINTS else 1.5},
-            "hovertemplate": "%{y:.5~g}" + "<extra></extra>" * (len(curves) == 1),
-        }
-        for (name, curve), colour in zip(curves, COLOURS, strict=False)
-        if curve
-    ]
-    layout = {"xaxis": {"title": {"text": x_title}, "hoverformat": ",d"}, "hovermode": "x unified"}
-    return {"data": traces, "layout": layout | {"hoverlabel": {"namelength": -1}}}
+def colour_of(place: int) -> str:
+    """Past the first few, hues a golden angle apart."""
+    return (
+        COLOURS[place]
+        if place < len(COLOURS)
+        else f"hsl({round(137.5 * place) % 360}, 62%, {44 + 7 * (place % 3)}%)"
+    )
+
+
+def time_unit(seconds: float) -> tuple[str, int]:
+    """For an axis of that length: the unit's name, and its seconds."""
+    return ("hours", 3600) if seconds >= 7200 else ("minutes", 60) if seconds >= 120 else ("seconds", 1)
 
 
 def front_figure(trials: list[StoredTrial], front: list[StoredTrial], axes: dict[str, int]) -> Figure:
@@ -46,7 +37,7 @@ def front_figure(trials: list[StoredTrial], front: list[StoredTrial], axes: dict
     ]
 
     def trace(name: str, members: list[StoredTrial], mode: str, **marker: Any) -> dict[str, Any]:
-        return _pickable(
+        return pickable(
             [(trial, trial.scores[down], trial.scores[up]) for trial in members],
             name=name,
             mode=mode,
@@ -59,7 +50,7 @@ def front_figure(trials: list[StoredTrial], front: list[StoredTrial], axes: dict
             "Partial scores",
             [t for t in placed if t.score is None],
             "markers",
-            color=_GREY,
+            color=GREY,
             size=8,
             symbol="circle-open",
         ),
@@ -79,31 +70,31 @@ def parallel_figure(best_first: list[StoredTrial], keys: list[str], on_log_axes:
     columns = [[trial.settings.get(key) for trial in trials] for key in keys] + [[t.score for t in trials]]
     axes = [_axis(column, key in on_log_axes) for key, column in zip([*keys, "score"], columns, strict=True)]
     scored = sum(trial.score is not None for trial in trials)
-    lines: dict[str, list[Any]] = {colour: [] for colour in (_GREY, *_FROM_WORST_TO_BEST)}
+    lines: dict[str, list[Any]] = {colour: [] for colour in (GREY, *_FROM_WORST_TO_BEST)}
     for rank, trial in enumerate(trials):
         band = rank * len(_FROM_WORST_TO_BEST) // max(scored, 1)
         points = [(trial, x, heights[rank]) for x, (heights, _) in enumerate(axes)]
         if trial.score is None:
-            lines[_GREY] += [*points[:-1], (trial, None, None)]
+            lines[GREY] += [*points[:-1], (trial, None, None)]
         else:
             lines[_FROM_WORST_TO_BEST[-1 - band]] += [*points, (trial, None, None)]
     traces = [
-        _pickable(
+        pickable(
             points,
             mode="lines+markers",
             line={"color": colour, "width": 1.5},
             marker={"size": 5},
-            opacity=0.3 if colour == _GREY else 0.9,
+            opacity=0.3 if colour == GREY else 0.9,
         )
         for colour, points in lines.items()
     ]
     labels = [
-        {"x": x, "y": y, "text": _text(label[:24]), "showarrow": False, "xanchor": "left", "xshift": 5}
+        {"x": x, "y": y, "text": plain_text(label[:24]), "showarrow": False, "xanchor": "left", "xshift": 5}
         for x, (_, ticks) in enumerate(axes)
         for y, label in ticks.items()
         if y != _UNSET or x < len(keys)
     ]
-    names = [_text(key).replace(".", ".<br>") for key in [*keys, "score"]]
+    names = [plain_text(key).replace(".", ".<br>") for key in [*keys, "score"]]
     across = {"tickvals": list(range(len(names))), "ticktext": names, "side": "top", "tickangle": 0}
     across |= {"range": [-0.45, len(keys) + 0.6], "fixedrange": True, "gridwidth": 2}
     upward = {"visible": False, "range": [_UNSET - 0.06, 1.06], "fixedrange": True}
@@ -130,19 +121,20 @@ def _axis(values: list[Any], is_log: bool) -> tuple[list[float], dict[float, str
     return heights, ticks | ({_UNSET: "not set"} if len(given) < len(values) else {})
 
 
-def _pickable(points: list[Any], **style: Any) -> dict[str, Any]:
+def pickable(points: list[Any], **style: Any) -> dict[str, Any]:
     """Points of (trial, x, y). A click on one chooses its trial."""
     return style | {
         "x": [x for _, x, _ in points],
         "y": [y for _, _, y in points],
         "customdata": [f"Trial {trial.number}" for trial, _, _ in points],
         "text": [
-            figure(trial.score) if trial.score is not None else _text(trial.status) for trial, _, _ in points
+            figure(trial.score) if trial.score is not None else plain_text(trial.status)
+            for trial, _, _ in points
         ],
         "hovertemplate": "%{customdata}: %{text}<extra></extra>",
     }
 
 
-def _text(name: str) -> str:
+def plain_text(name: str) -> str:
     """Plotly reads tags, links among them, in any label."""
     return html.escape(name, quote=False)

@@ -1,15 +1,17 @@
 """Sample sets as the page's player wants them. The tracks of one deck share a playing position."""
 
 import hashlib
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from timbreworks.dashboard.catalogue import Entry
-from timbreworks.dashboard.figures import COLOURS
+from timbreworks.dashboard.datasets import StoredDataset
+from timbreworks.dashboard.figures import colour_of
 from timbreworks.dashboard.links import Links
-from timbreworks.runs.media import SampleSet, Sound
+from timbreworks.runs.media import Output, SampleSet, Sound
 from timbreworks.runs.stored import is_inside
 
 Track = dict[str, Any]
@@ -23,6 +25,15 @@ def player_data(links: Links, entry: Entry, sample_set: SampleSet) -> dict[str, 
         deck = decks.setdefault(output.sources or output, sources)
         deck.append(_track(links, entry, output, output.name, is_output=True))
     return {"name": sample_set.name, "decks": [{"tracks": tracks} for tracks in decks.values()]}
+
+
+def clip_deck(links: Links, dataset: StoredDataset, key: int, label: str) -> dict[str, Any]:
+    track = {
+        "label": label,
+        "audio": links.clip(dataset, key),
+        "picture": links.clip_spectrogram(dataset, key),
+    }
+    return {"tracks": [track | {"is_output": True}]}
 
 
 def comparison_data(links: Links, runs: Sequence[tuple[Entry, list[SampleSet]]]) -> list[dict[str, Any]]:
@@ -49,7 +60,7 @@ def _side_by_side(
     for place, sample_set in sample_sets.items():
         entry = entries[place]
         for output in sample_set.outputs:
-            track = _track(links, entry, output, f"{entry.name} · {sample_set.name}", colour=COLOURS[place])
+            track = _track(links, entry, output, f"{entry.name} · {sample_set.name}", colour=colour_of(place))
             decks.setdefault(output.name, [*originals.get(output.name, ())]).append(track)
     return [{"title": name, "tracks": tracks} for name, tracks in decks.items()]
 
@@ -69,9 +80,20 @@ def _originals(links: Links, runs: Sequence[tuple[Entry, list[SampleSet]]]) -> d
 
 
 def _track(links: Links, entry: Entry, sound: Sound, label: str, **more: Any) -> Track:
+    """An output's pitch is drawn over that of the recording whose notes it should keep."""
+    is_output = isinstance(sound, Output)
+    sources = sound.sources[:1] if isinstance(sound, Output) else (sound,)
+    pitch = [links.pitch(entry, source.path, "original") for source in sources if _gives_notes(source)]
+    if is_output or not pitch:
+        pitch.append(links.pitch(entry, sound.path, "result"))
     return {
         "label": label,
         "audio": links.file(entry, sound.path),
         "picture": links.spectrogram(entry, sound.path),
+        "pitch": pitch,
         **more,
     }
+
+
+def _gives_notes(source: Sound) -> bool:
+    return not re.fullmatch(r"(style|source|preset)( \d+)?", source.name)

@@ -1,11 +1,14 @@
 """From a template to a page. Every value is escaped, so users' names stay text."""
 
 import shlex
+from datetime import UTC, datetime
 from typing import Any
 
 import jinja2
+from markupsafe import Markup
 
 from timbreworks.dashboard.links import Links
+from timbreworks.runs.index import shown_state
 from timbreworks.runs.stored import as_text
 
 # Plotly styles its drawings inline. A page opened from disk has no origin for 'self' to mean.
@@ -19,6 +22,11 @@ def render(template: str, links: Links, **values: Any) -> bytes:
     policy = _POLICY.format("'self'" if links.is_served else "file: 'self'")
     page = _TEMPLATES.get_template(f"{template}.html").render(links=links, policy=policy, **values)
     return page.encode("utf-8", "backslashreplace")  # a folder's name may hold any bytes
+
+
+def as_json(value: Any) -> Markup:
+    """Safe inside a script element."""
+    return jinja2.utils.htmlsafe_json_dumps(value, separators=(",", ":"))
 
 
 def figure(value: Any) -> str:
@@ -44,4 +52,5 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters |= {"figure": figure, "duration": duration, "as_text": as_text, "count": "{:,}".format}
 _TEMPLATES.filters["quoted"] = lambda path: shlex.quote(str(path))
-_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+_TEMPLATES.filters |= {"as_json": as_json, "as_date": lambda time: datetime.fromtimestamp(time, UTC)}
+_TEMPLATES.globals["shown_state"] = shown_state

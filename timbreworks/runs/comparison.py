@@ -24,15 +24,19 @@ class Contents:
     problems: list[str] = field(default_factory=list)
 
 
-def read_contents(run: RunFolder, status: Status) -> Contents:
+def read_contents(
+    run: RunFolder, status: Status, most_sample_sets: int | None = None, may_sample: bool = False
+) -> Contents:
     """Whatever can be read. Of a run with no readable record that is nothing: its files may mean anything."""
     contents = Contents(run, status, summarise(run))
     problems = [contents.summary.problem]
     if contents.summary.kind:
         try:
-            contents.curves = read_curves(run)
+            contents.curves = read_curves(run, may_sample)
             contents.settings = stored_settings(run)
-            contents.sample_sets = sample_sets_of(run, contents.summary.kind, contents.settings)
+            contents.sample_sets = sample_sets_of(
+                run, contents.summary.kind, contents.settings, most_sample_sets
+            )
         except (InputError, OSError) as error:
             problems.append(str(error))
     if count := contents.curves.damaged_lines:
@@ -61,12 +65,12 @@ def latest_metrics(runs: Sequence[Contents]) -> dict[str, list[float | None]]:
 
 
 def _at_end(curves: Curves) -> dict[str, float]:
-    return {name: curve.values[-1] for name, curve in curves.by_name.items() if curve.values}
+    return {name: curve.latest for name, curve in curves.by_name.items() if curve.latest is not None}
 
 
 def _at_best_trial(curves: Curves) -> dict[str, float]:
-    if not (score := curves.by_name.get("score")) or not score.values:
+    by_trial = {name: dict(curve.points().T.tolist()) for name, curve in curves.by_name.items()}
+    if not (scores := by_trial.get("score")):
         return {}
-    best = score.steps[score.values.index(max(score.values))]
-    found = ((name, curve) for name, curve in curves.by_name.items() if best in curve.steps)
-    return {name: curve.values[curve.steps.index(best)] for name, curve in found}
+    best = max(scores, key=scores.__getitem__)
+    return {name: values[best] for name, values in by_trial.items() if best in values}

@@ -1,4 +1,4 @@
-"""A run's logs: writing one, and reading its end."""
+"""A run's logs: writing one, and reading or searching it from its end."""
 
 import logging
 import os
@@ -13,7 +13,7 @@ from timbreworks.files import append_line
 from timbreworks.progress import log
 from timbreworks.runs.provenance import scrubbed
 
-_TAIL_BYTES = 1 << 22
+_BLOCK_BYTES = 1 << 20
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f]")
 
 
@@ -45,8 +45,17 @@ def copied_to(path: Path) -> Iterator[None]:
         log.removeHandler(handler)
 
 
-def tail(path: Path, lines: int) -> str:
+def tail(path: Path, lines: int, containing: str = "") -> str:
+    """The last lines. Those `containing` some text, in any case, are looked for through the whole file."""
+    found: list[str] = []
+    wanted = containing.lower()
     with path.open("rb") as file:
-        file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
-        text = _TERMINAL_CODES.sub("", file.read().decode("utf-8", "replace"))
-    return "\n".join(text.splitlines()[-lines:])
+        end = file.seek(0, os.SEEK_END)
+        while end and len(found) < lines:
+            start = file.seek(max(0, end - _BLOCK_BYTES))
+            block = file.read(end - start)
+            cut = block.find(b"\n", 0, -1) + 1 if start else 0  # the block before has all of that line
+            text, end = _TERMINAL_CODES.sub("", block[cut:].decode("utf-8", "replace")), start + cut
+            if wanted in text.lower():
+                found[:0] = [line for line in text.splitlines() if wanted in line.lower()]
+    return "\n".join(found[-lines:])

@@ -1,8 +1,9 @@
 """The audio in a run folder: a sample set for each saved step or trial, and copies of a sweep's inputs."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.write import write_clip
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.trials import StoredTrial, ranked, stored_trials
+from timbreworks.runs.trials import StoredTrial, TrialStore, audio_name, ranked, stored_trials
 
 AUDIO_TYPES = {
     ".wav": "audio/wav",
@@ -42,23 +43,23 @@ class SampleSet:
     outputs: list[Output]
 
 
-def sample_sets_of(run: RunFolder, kind: str | None, settings: Mapping[str, Any]) -> list[SampleSet]:
+def sample_sets_of(
+    run: RunFolder, kind: str | None, settings: Mapping[str, Any], at_most: int | None = None
+) -> list[SampleSet]:
     """A sweep's best trial comes first, as does a training run's latest step."""
     trials = ranked(stored_trials(run)) if kind == "sweep" else []
-    sample_sets = [*(trial_sample_set(run, settings, trial) for trial in trials), *media_sample_sets(run)]
-    return [sample_set for sample_set in sample_sets if sample_set.outputs]
+    sample_sets = chain((trial_sample_set(run, settings, trial) for trial in trials), media_sample_sets(run))
+    return list(islice((sample_set for sample_set in sample_sets if sample_set.outputs), at_most))
 
 
-def media_sample_sets(run: RunFolder) -> list[SampleSet]:
+def media_sample_sets(run: RunFolder) -> Iterator[SampleSet]:
     """The saved steps from the latest back, and then any folders that the user has put beside them."""
     folders = sorted(run.media.glob("[!.]*/"))
     steps = [(f"Step {int(found[1]):,}", path) for path in folders if (found := _STEP.fullmatch(path.name))]
     others = [(f"media/{path.name}", path) for path in folders if not _STEP.fullmatch(path.name)]
-    return [
-        SampleSet(name, outputs)
-        for name, path in [*reversed(steps), *others]
-        if (outputs := _outputs_in(path))
-    ]
+    for name, path in [*reversed(steps), *others]:
+        if outputs := _outputs_in(path):
+            yield SampleSet(name, outputs)
 
 
 def trial_sample_set(run: RunFolder, settings: Mapping[str, Any], trial: StoredTrial) -> SampleSet:
@@ -75,6 +76,18 @@ def trial_sample_set(run: RunFolder, settings: Mapping[str, Any], trial: StoredT
             is_kept = all(source.path.exists() for source in sources)
             outputs.append(Output("result" + ending, path, tuple(sources) if is_kept else ()))
     return SampleSet(f"Trial {trial.number}", outputs)
+
+
+def held_out_sample_set(run: RunFolder) -> SampleSet | None:
+    """The winner's result on each held-out case, with the preset's to hold it against."""
+    folder, outputs = TrialStore(run.path).held_out_folder, []
+    for case in count():
+        preset, best = (folder / name / audio_name("audio", case) for name in ("preset", "best"))
+        if not preset.exists() or not best.exists():
+            break
+        ending = f" {case + 1}" if case else ""
+        outputs.append(Output("best" + ending, best, (Sound("preset" + ending, preset),)))
+    return SampleSet("Held out", outputs) if outputs else None
 
 
 def _outputs_in(folder: Path) -> list[Output]:

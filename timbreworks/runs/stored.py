@@ -67,6 +67,15 @@ def is_inside(run: RunFolder, path: Path) -> bool:
         return False
 
 
+def file_stamp(path: Path) -> str:
+    """It changes when the file does."""
+    try:
+        facts = path.stat()
+    except OSError:
+        return ""
+    return f"{facts.st_ino}-{facts.st_ctime_ns}-{facts.st_size}"
+
+
 def _dotted(block: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in block.items():
         if isinstance(value, dict) and value:

@@ -13,7 +13,7 @@ from timbreworks.runs.system import sampled_rows, system_files
 
 _ENDINGS = ("failure", "preemption", "stop", "finish", "killed")
 _RECORDED_ENDINGS = {"finished": "finish", "failed": "failure", "stopped": "stop"}
-_KILLED = "It ended with no word, as after SIGKILL, for want of memory, or with the loss of its node."
+_KILLED = "It left no error: it was killed, perhaps for want of memory, or its node was lost."
 _LAST_TIME = 2**35  # a later one has no date
 
 

@@ -8,7 +8,8 @@ from urllib.parse import urlencode, urlsplit
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tests.stored_runs import HOSTILE, finished
+from tests.showcase import write_showcase
+from tests.stored_runs import HOSTILE, finished, snapshot
 from timbreworks.dashboard.catalogue import Catalogue
 from timbreworks.dashboard.listening.storage import ListeningTests
 from timbreworks.dashboard.server import Server
@@ -68,6 +69,21 @@ def serve():
         site.server.stop()
     for site in sites:
         site.thread.join()
+
+
+@pytest.fixture(scope="session")
+def showcase(dataset, tmp_path_factory):
+    return write_showcase(tmp_path_factory.mktemp("showcase"), dataset)
+
+
+@pytest.fixture(scope="module")
+def site(showcase):
+    """It must leave the runs as they were."""
+    before, site = snapshot(showcase), Site(showcase)
+    yield site
+    site.server.stop()
+    site.thread.join()
+    assert snapshot(showcase) == before
 
 
 @pytest.fixture(scope="session")

@@ -7,40 +7,15 @@ import pytest
 
 from sweeps import sweep
 from sweeps.resolve import resolve_spec
+from tests.browsing import check_looks, click_point, follow, hear, pictures_load, traces
 from tests.stored_runs import HOSTILE, running, save_audio, snapshot
 from tests.sweeping import without_ray, write_spec
-
-
-def hear(page, label):
-    """Waits until that track alone is decoded and playing. Returns its position, which time never moves."""
-    found = page.wait_for_function(
-        """(label) => {
-            const [audio, other] = [...document.querySelectorAll("audio")].filter((audio) => !audio.paused);
-            const isReady = audio && !other && !audio.seeking && audio.readyState >= audio.HAVE_FUTURE_DATA;
-            const name = isReady && audio.parentElement.querySelector(".label").textContent;
-            return name === label && [audio.currentTime];
-        }""",
-        arg=label,
-    )
-    return found.json_value()[0]
-
-
-def follow(page, selector):
-    with page.expect_navigation():
-        page.click(selector)
+from timbreworks.runs.logs import note
 
 
 def click_front(page, place):
-    point = page.locator("#front .scatterlayer .trace:has(.js-line)").first.locator(".point").nth(place)
-    point.hover(force=True)
-    page.wait_for_selector("#front .hovertext")  # Plotly takes a click for the point that it is labelling
-    page.mouse.down()
-    page.mouse.up()
-
-
-def pictures_load(page):
-    page.wait_for_function(
-        "() => [...document.querySelectorAll('#decks img')].every((img) => img.naturalWidth > 1)"
+    click_point(
+        page, page.locator("#front .scatterlayer .trace:has(.js-line)").first.locator(".point").nth(place)
     )
 
 
@@ -64,6 +39,8 @@ def test_a_real_sweep_is_heard_rated_and_exported(page, serve, cli, pair, tmp_pa
     page.keyboard.press("1")
     hear(page, "content")
     pictures_load(page)
+    traces(page, "#parallel")
+    check_looks(page, "sweep")
     assert page.locator("#parallel .xtick").all_text_contents() == ["extractor.kernel", "strength", "score"]
     monkeypatch.chdir(tmp_path)
     words = shlex.split(page.inner_text("#sample-set-command pre"))
@@ -108,12 +85,11 @@ def test_runs_are_filtered_sorted_and_compared_by_keyboard_in_a_narrow_dark_wind
     page.emulate_media(color_scheme="dark")
     page.goto(serve(root).url)
     names = page.locator("tbody tr:visible a")
-    page.fill("#filter-name", "QUI")
+    page.fill("[data-view=filter]", "QUI")
     assert names.all_inner_texts() == ["quiet"]
-    page.locator("#chosen").evaluate("(form) => (form.dataset.first = 1)")  # as if the list were long
-    page.fill("#filter-name", "")
+    page.goto(page.url.replace("filter=QUI", "rows=1"))  # as if the list were long
     assert names.count() == 1
-    page.press("text=Show all 2", "Enter")
+    page.press("text=Show 1 more", "Enter")
     for order in ([HOSTILE, "quiet"], ["quiet", HOSTILE]):
         page.press("th button:has-text('Headline')", "Enter")
         assert names.all_inner_texts() == order
@@ -157,8 +133,21 @@ def test_a_running_runs_page_keeps_up(page, serve, tmp_path):
         run.metrics.append({"step": 2, "loss": 2.0})
         save_audio(run, 2, "reed")
     page.wait_for_selector("#state .badge.finished")
-    assert page.locator(".curve").evaluate("(plot) => plot.data[0].y") == [
-        3,
-        2,
-    ]
+    assert traces(page, ".curve")[0]["y"] == [3, 2]
     assert page.input_value("#sample-set") == "Step 2" and page.evaluate("() => window.isSamePage")
+
+
+def test_a_log_is_followed_until_that_is_switched_off(page, serve, tmp_path):
+    def write(line):
+        note(run.log_file, line)
+        page.evaluate("() => document.dispatchEvent(new Event('refresh'))")  # sooner than it would by itself
+        page.wait_for_function("(line) => byId('logs').textContent.includes(line)", arg=line)
+        return page.inner_text("#log").endswith(line)
+
+    with running(tmp_path / "live") as run:
+        note(run.log_file, "line\n" * 100)
+        site = serve(tmp_path)
+        page.goto(f"{site.url}/runs/{site.id_of('live')}/log")
+        assert write("first") and page.locator(".whole-log").evaluate("(log) => log.scrollTop") > 0
+        page.press("[data-view=follow]", "Space")
+        assert not write("second")

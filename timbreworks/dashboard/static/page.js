@@ -3,7 +3,7 @@
 {
   const REST_MS = 3000;
   const REST_FACTOR = 5; // a page that is slow to make is asked for less often
-  const clock = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
+  const clocks = ["short", "medium"].map((timeStyle) => new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle }));
 
   const liveParts = (page) => new Map([...page.querySelectorAll("[data-live]")].map((part) => [part.id, part.innerHTML]));
   const shown = liveParts(document);
@@ -11,16 +11,14 @@
   const localTimes = () => {
     for (const time of document.querySelectorAll("time")) {
       const moment = new Date(time.dateTime);
-      if (!Number.isNaN(+moment)) time.textContent = clock.format(moment);
+      if (!Number.isNaN(+moment)) time.textContent = clocks[+("hasSeconds" in time.dataset)].format(moment);
     }
   };
 
   const replace = (part, html) => {
     const focused = part.contains(document.activeElement) ? document.activeElement.id : "";
-    const ticked = [...part.querySelectorAll("input:checked")].map((box) => box.id);
     part.innerHTML = html;
     shown.set(part.id, html);
-    for (const box of ticked.map((id) => document.getElementById(id))) if (box) box.checked = true;
     return focused;
   };
 
@@ -33,26 +31,35 @@
     }
     const selection = getSelection();
     const changed = [...parts].filter(([id, html]) => html !== shown.get(id));
-    const free = changed.filter(([id]) => selection.isCollapsed || !selection.containsNode(document.getElementById(id), true));
-    const focused = free.map(([id, html]) => replace(document.getElementById(id), html)).find(Boolean);
+    const free = changed.filter(([id]) => selection.isCollapsed || !selection.containsNode(byId(id), true));
+    const focused = free.map(([id, html]) => replace(byId(id), html)).find(Boolean);
     if (free.length) {
       localTimes();
       document.dispatchEvent(new Event("refreshed"));
-      if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
+      if (focused) byId(focused)?.focus({ preventScroll: true });
     }
     return page.body.hasAttribute("data-refreshes") || free.length < changed.length;
   };
 
+  let [timer, turn] = [null, 0];
   const refresh = async () => {
-    const began = performance.now();
+    const [began, ownTurn] = [performance.now(), ++turn];
     let goesOn = true;
+    clearTimeout(timer);
     if (!document.hidden) {
       const html = await fetch(location.href).then((answer) => (answer.ok ? answer.text() : null)).catch(() => null);
-      document.getElementById("offline").hidden = html !== null;
+      if (ownTurn !== turn) return;
+      byId("offline").hidden = html !== null;
       if (html !== null) goesOn = update(new DOMParser().parseFromString(html, "text/html"));
     }
-    if (goesOn) setTimeout(refresh, REST_MS + REST_FACTOR * (performance.now() - began));
+    if (goesOn) timer = setTimeout(refresh, REST_MS + REST_FACTOR * (performance.now() - began));
   };
+  document.addEventListener("refresh", refresh);
+
+  document.addEventListener("keydown", ({ key, target }) => {
+    const menu = key === "Escape" && target.closest(".menu");
+    if (menu) Object.assign(menu, { open: false }).querySelector("summary").focus();
+  });
 
   document.addEventListener("click", async ({ target }) => {
     if (!target.matches(".copy")) return;
@@ -68,5 +75,5 @@
   });
 
   localTimes();
-  if (document.body.hasAttribute("data-refreshes")) setTimeout(refresh, REST_MS);
+  if (document.body.hasAttribute("data-refreshes")) timer = setTimeout(refresh, REST_MS);
 }

@@ -62,7 +62,7 @@ const players = (() => {
   };
 
   document.addEventListener("keydown", (event) => {
-    if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select, [type=search], [type=text]")) return;
+    if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select, [type=search], [type=text], [type=number]")) return;
     const deck = event.target.closest(".deck") ?? (lastDeck?.isConnected ? lastDeck : document.querySelector(".deck"));
     const track = /^[1-9]$/.test(event.key) && deck?.querySelectorAll(".track")[event.key - 1];
     if (track && !isBlind(deck)) play(track); // to a listener, a number means a rating

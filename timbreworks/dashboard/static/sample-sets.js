@@ -1,20 +1,20 @@
-// Shows one sample set, a saved step or a trial, at a time: a long run has too many for a player each.
+// Shows one sample set, such as a saved step or a trial, at a time: a long run has too many for a player each.
 "use strict";
 const sampleSets = (() => {
-  const byId = (id) => document.getElementById(id);
   const chooser = byId("sample-set");
   if (!chooser) return null;
+  const PRELOADED_TRACKS = 10; // of a deck
   let all = [];
   let onShow = null;
-  let wanted = null; // none follows the first, which is the latest step or the best trial
 
-  const element = (tag, properties, ...children) => {
-    const made = Object.assign(document.createElement(tag), properties);
-    made.append(...children);
-    return made;
+  // The server takes a moment over each, so they are asked for only when they are wanted.
+  const showPitch = (track) => {
+    for (const old of track.querySelectorAll(".pitch")) old.remove();
+    const lines = address.get("pitch") === "1" ? track.pitch : [];
+    track.querySelector(".ticks").before(...lines.map((src) => element("img", { className: "pitch", alt: "Pitch track", loading: "lazy", src })));
   };
 
-  const trackOf = ({ label, audio, picture, colour, is_output }, place) => {
+  const trackOf = ({ label, audio, picture, pitch = [], colour, column, is_output }, place, tracks) => {
     const track = byId("track").content.firstElementChild.cloneNode(true);
     const name = track.querySelector(".label");
     name.textContent = label;
@@ -23,7 +23,9 @@ const sampleSets = (() => {
     track.classList.toggle("output", Boolean(is_output));
     track.querySelector("input").ariaLabel = `Position in ${label}`;
     track.querySelector("img").src = picture;
-    track.querySelector("audio").src = audio;
+    Object.assign(track.querySelector("audio"), { preload: tracks.length > PRELOADED_TRACKS ? "none" : "metadata", src: audio });
+    if (column) track.style.gridColumn = column;
+    showPitch(Object.assign(track, { pitch }));
     players.connect(track);
     return track;
   };
@@ -31,14 +33,19 @@ const sampleSets = (() => {
   const deckOf = ({ title, tracks }) =>
     element("div", { className: "card deck", style: `--tracks: ${tracks.length}` }, ...(title ? [element("h3", {}, title)] : []), ...tracks.map(trackOf));
 
-  const describeTrial = ({ facts = [], error, command, page }) => {
+  const describe = ({ facts = [], error, command, page }) => {
     const pairs = facts.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value)));
     byId("sample-set-facts").replaceChildren(...pairs);
     byId("sample-set-facts").hidden = !pairs.length;
+    if (!byId("sample-set-command")) return; // the rest is a trial's
     Object.assign(byId("sample-set-error"), { textContent: error ?? "", hidden: !error });
     Object.assign(byId("sample-set-page"), { href: page ?? "", hidden: !page });
     byId("sample-set-command").hidden = !command;
     byId("sample-set-command").querySelector("pre").textContent = command ?? "";
+  };
+
+  const markChosen = () => {
+    for (const button of document.querySelectorAll("[data-sample-set]")) button.ariaCurrent = button.dataset.sampleSet === onShow.name || null;
   };
 
   const show = (sampleSet) => {
@@ -47,7 +54,9 @@ const sampleSets = (() => {
     onShow = sampleSet;
     for (const audio of byId("decks").querySelectorAll("audio")) audio.pause();
     byId("decks").replaceChildren(...sampleSet.decks.map(deckOf));
-    if (byId("sample-set-facts")) describeTrial(sampleSet);
+    byId("decks").style.setProperty("--columns", sampleSet.columns ?? 1);
+    if (byId("sample-set-facts")) describe(sampleSet);
+    markChosen();
     document.dispatchEvent(new Event("sample-set"));
   };
 
@@ -59,25 +68,26 @@ const sampleSets = (() => {
     const audio = playing();
     const place = tracks().indexOf(audio?.parentElement);
     show(all.find((sampleSet) => sampleSet.name === name));
-    wanted = name;
+    address.set({ set: name });
     if (tracks()[place]) players.play(tracks()[place], audio.currentTime);
   };
 
   const hear = (name) => {
-    wanted = name;
+    address.set({ set: name });
     show(all.find((sampleSet) => sampleSet.name === name));
     const track = byId("decks").querySelector(".output");
     if (track) players.play(track, 0);
   };
 
   const load = () => {
-    all = JSON.parse(byId("sample-sets").textContent);
+    all = dataOf("sample-sets");
     const names = all.map(({ name }) => name);
     if (names.join() !== [...chooser.options].map(({ value }) => value).join()) {
       chooser.replaceChildren(...names.map((name) => new Option(name, name)));
     }
     if (playing()) chooser.value = onShow.name;
-    else show(all.find(({ name }) => name === wanted) ?? all[0]);
+    else show(all.find(({ name }) => name === address.get("set")) ?? all[0]); // the latest step, or the best trial
+    markChosen();
   };
 
   chooser.addEventListener("change", () => choose(chooser.value));
@@ -87,9 +97,10 @@ const sampleSets = (() => {
     if (next) choose(next.name);
     if (target.dataset.sampleSet) {
       hear(target.dataset.sampleSet);
-      byId("listen").scrollIntoView();
+      byId("listen").scrollIntoView({ block: "nearest" });
     }
   });
+  address.watch(["pitch"], () => byId("decks").querySelectorAll(".track").forEach(showPitch));
   load();
   return { hear, shown: () => onShow.name };
 })();

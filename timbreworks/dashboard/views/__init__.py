@@ -1,0 +1,1 @@
+"""What each tab of a run's page shows, as values for its template."""
