@@ -16,6 +16,7 @@ from timbreworks.settings import read_yaml
 
 STUDIES = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
 _CLASSIFIER = {"trainer.max_steps": 400, "trainer.validate_every": 400}
+_CLASSIFIER_PRESETS = {"trained-weights": "paper", "bandwidth": "verma-smith"}  # of studies that train one
 _LONGEST_TEXTURE_SECONDS = 5.0
 _PUBLISHED = {"vgg19": "model.safetensors", "soundnet": "sound8.pth"}
 
@@ -62,7 +63,7 @@ def resolve_study(
     resolve = functools.partial(
         resolve_spec, run=RunFolder(run_dir) if run_dir else None, template=Template(name, spec)
     )
-    if name != "trained-weights":
+    if name not in _CLASSIFIER_PRESETS:
         if data and "data" not in inputs:
             raise InputError(f"The study {name} trains nothing. Leave --data out.")
         return Study(resolve(inputs, *layers, words))
@@ -72,10 +73,13 @@ def resolve_study(
     training = {key.partition(".")[2]: words.pop(key) for key in list(words) if key.startswith("classifier.")}
     config = resolve(inputs, *layers, words)
     extractor = config.base.extractor
-    if bool(extractor.weights) == bool(data):
+    does_without = name == "bandwidth" and extractor.random and not data
+    if bool(extractor.weights) == bool(data) and not does_without:
         raise InputError(
             f"The study {name} needs one classifier. Give --data with labelled audio to train it on, or else "
             "base.extractor.weights=RUN."
+            + " base.extractor.random=true does without."
+            * (name == "bandwidth")
         )
     if not data:
         return Study(config)
@@ -86,7 +90,7 @@ def resolve_study(
         "orientation": extractor.orientation,
     }
     beneath: list[Layer] = [_CLASSIFIER, {"model.network": network, "wandb": asdict(config.wandb)}]
-    return Study(config, (data, CLASSIFIER.resolve("paper", beneath, training)))
+    return Study(config, (data, CLASSIFIER.resolve(_CLASSIFIER_PRESETS[name], beneath, training)))
 
 
 def _inputs(name: str, task: str, files: Sequence[str], data: str | None) -> dict[str, Any]:

@@ -97,6 +97,11 @@ STUDY_WORDS = {
     "kernel-width": (6, QUICK | {"seconds": 1}),
     "log-frequency": (6, QUICK | {"seconds": 1}),
     "extractors": (4, QUICK | {"vgg19": "random", "soundnet": "random", "base.optim.steps": 1}),
+    "starts": (4, QUICK),
+    "bandwidth": (
+        4,
+        {"base.extractor": {"filters": 1, "random": True}, "base.optim": {"steps": 1, "lr": 1e-4}},
+    ),
     "topology": (16, TINY | {"base.model": {"n_fft": 64, "hop_samples": 32}, "base.trainer.max_steps": 1}),
     "ablations": (4, TINY),
 }
@@ -107,6 +112,7 @@ def test_a_study_ends_in_a_table_and_a_grid(name, pair, dataset, tmp_path):
     count, words = STUDY_WORDS[name]
     write_clip(short := tmp_path / "short.wav", Clip(random_melody("reed", 8, 1).samples[:22050], 22050))
     files = {"weight-ratio": pair, "extractors": [short, short], "topology": pair[1:], "ablations": [dataset]}
+    files |= {"starts": [short, short], "bandwidth": [short, pair[1]]}
     config = resolve_study(name, [str(f) for f in files.get(name, [short])], None, tmp_path, [], words).config
     assert config.trials == count
     results = without_ray(config, tmp_path / "run", most=6)

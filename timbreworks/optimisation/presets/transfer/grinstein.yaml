@@ -1,5 +1,5 @@
 # Grinstein and others (2018), wide random layer: from the content, with a style loss only.
-representation: {gain: 1}
+representation: {n_fft: 2048, hop_samples: 512, gain: 1}
 extractor: {name: shallow, filters: 4096}
 start: content
 loss: {content_weight: 0}

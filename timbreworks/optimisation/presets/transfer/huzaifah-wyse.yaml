@@ -1,5 +1,5 @@
 # Huzaifah and Wyse (2019): three random stacks of 4096 channels, from the content. It wants a GPU.
-representation: {gain: 1}
+representation: {gain: 1, bands: 513, fmin_hz: 215.33}  # the last two are for frequency=log
 extractor: {name: three_stack, filters: 4096, kernel: 11, orientation: frequency}
 start: content
 loss:

@@ -1,5 +1,5 @@
 # Ulyanov and Lebedev's wide random layer in its classic form: from noise, with content and style losses.
-representation: {gain: 1}
+representation: {n_fft: 2048, hop_samples: 512, gain: 1}
 start: noise
 loss: {content_weight: 0.01}
 optim: {steps: 300, tolerance: 0}
