@@ -31,7 +31,7 @@ _SPIKE_STEPS = np.arange(_SPIKES) * (_LONG_STEPS // _SPIKES) + np.random.default
 )
 _FILTER = "optim.lr < 0.001"
 _LISTED = "() => document.querySelector('#runs tbody tr')"
-_DRAWN = "() => [...document.querySelectorAll('.curve')].every((plot) => plot.querySelector('.trace'))"
+_DRAWN = "() => [...document.querySelectorAll('.curve')].every((plot) => plot.data)"
 _EXACT = "() => !document.querySelector('.curve[aria-busy=true]')"
 _PAINTED = "() => new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
 

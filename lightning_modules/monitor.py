@@ -17,7 +17,7 @@ from timbreworks.runs.events import record_ending, record_event
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.system import record_system
 
-_INTERVAL_SECONDS = (2.0, 60.0)  # between those, a hundredth of the fit so far
+INTERVAL_SECONDS = (2.0, 60.0)  # between those, a hundredth of the fit so far
 _COST_SHARE = 0.002  # a slow file system or driver makes the rows rarer
 _SHORTEST_MEASURED_SECONDS = 0.5  # the system counts the workers' time in hundredths
 _MEGABYTE = 1e6
@@ -36,7 +36,7 @@ class SystemMonitor(Callback):
         self._record(trainer, {})
         self._interval, self._skipped_steps = _Interval(), pl_module.skipped_steps
         self._began = self._idle_since = time.perf_counter()
-        self._due = self._began + _INTERVAL_SECONDS[0]
+        self._due = self._began + INTERVAL_SECONDS[0]
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
         self._wait_seconds = time.perf_counter() - self._idle_since
@@ -47,7 +47,7 @@ class SystemMonitor(Callback):
         if not (interval := self._interval):
             return
         now = time.perf_counter()
-        if info := batch.get("info") if isinstance(batch, Mapping) else None:
+        if info := batch.get("info") if isinstance(batch, dict) else None:
             interval.clips += sum(part.rows for part in info.micro_batches if not part.is_padding)
             interval.wait_seconds += info.wait_seconds
             interval.step_seconds += now - info.requested_at
@@ -55,7 +55,8 @@ class SystemMonitor(Callback):
             interval.clips += _rows_in(batch)
             interval.wait_seconds += self._wait_seconds
             interval.step_seconds += now - self._idle_since
-        self._record_skip(trainer, pl_module, trainer.global_step)
+        if pl_module.skipped_steps > self._skipped_steps:
+            self._record_skip(trainer, pl_module, trainer.global_step)
         if now >= self._due:
             self._sample(trainer)
         self._idle_since = time.perf_counter()
@@ -74,13 +75,14 @@ class SystemMonitor(Callback):
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if not self._interval:
             return
-        self._record_skip(trainer, pl_module, trainer.global_step + 1)
+        if pl_module.skipped_steps > self._skipped_steps:
+            self._record_skip(trainer, pl_module, trainer.global_step + 1)
         if not isinstance(exception, Stopped | KeyboardInterrupt):  # the lock's holder records those
             record_ending(self._run, exception, rank=trainer.global_rank, step=trainer.global_step)
         self.on_train_end(trainer, pl_module)
 
     def _record_skip(self, trainer: Trainer, module: Any, step: int) -> None:
-        if module.skipped_steps > self._skipped_steps and trainer.is_global_zero:
+        if trainer.is_global_zero:
             cause = "The loss or its gradient was not finite" if module.is_diverging else "fp16 overflowed"
             record_event(self._run, "skip", cause, step=step)
         self._skipped_steps = module.skipped_steps
@@ -90,7 +92,7 @@ class SystemMonitor(Callback):
             return
         ended, self._interval = self._interval, _Interval()
         self._record(trainer, ended.rates(self._interval) | _levels(trainer.strategy.root_device))
-        now, (shortest, longest) = time.perf_counter(), _INTERVAL_SECONDS
+        now, (shortest, longest) = time.perf_counter(), INTERVAL_SECONDS
         cost = now - self._interval.began
         self._due = now + min(max(shortest, (now - self._began) / 100, cost / _COST_SHARE), longest)
 

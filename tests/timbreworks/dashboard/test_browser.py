@@ -111,9 +111,13 @@ def test_runs_are_filtered_sorted_and_compared_by_keyboard_in_a_narrow_dark_wind
     page.keyboard.press("3")
     assert hear(page, f"{HOSTILE} · Step 10") == pytest.approx(0.5, abs=0.01)
 
-    page.locator(".curve").first.locator(".nsewdrag").hover(position={"x": 15, "y": 30}, force=True)
-    page.wait_for_selector(".hoverlayer .legendtext")
-    assert any(HOSTILE in text for text in page.locator(".hoverlayer .legendtext").all_text_contents())
+    traces(page, "[data-metric=val_loss]")
+    page.hover("[data-metric=val_loss] canvas", position={"x": 15, "y": 30})
+    assert page.locator(".pointed:visible div").all_inner_texts() == [
+        "step 5",
+        "0.75 quiet",
+        f"0.25 {HOSTILE}",
+    ]
     assert page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
     background = "() => getComputedStyle(document.body).backgroundColor"
     dark = page.evaluate(background)
@@ -128,7 +132,7 @@ def test_a_running_runs_page_keeps_up(page, serve, tmp_path):
         site = serve(tmp_path)
         page.goto(f"{site.url}/runs/{site.id_of('live')}")
         assert page.inner_text("#state .badge") == "running"
-        page.wait_for_selector(".curve .point")
+        assert traces(page, ".curve")[0]["y"] == [3]
         page.evaluate("() => (window.isSamePage = true)")
         run.metrics.append({"step": 2, "loss": 2.0})
         save_audio(run, 2, "reed")

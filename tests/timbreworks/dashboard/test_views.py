@@ -14,6 +14,12 @@ from tests.stored_runs import HOSTILE
 GRID = [f"grid/lr-{rate}-seed-{seed}" for rate in RATES for seed in SEEDS]
 LOSS = ".curve[data-metric=loss]"
 
+COLOURED_SHARE = """(canvas) => {
+    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const coloured = data.filter((red, at) => at % 4 == 0 && Math.abs(red - data[at + 2]) > 50);
+    return coloured.length / (data.length / 4);
+}"""
+
 
 def texts(page, selector):
     return [" ".join(text.split()) for text in page.locator(selector).all_inner_texts()]
@@ -110,7 +116,8 @@ def test_many_curves_are_overlaid_smoothed_timed_and_zoomed(page, site, monkeypa
     page.press("#tick-all", "Space")
     follow(page, "button:has-text('Compare')", "Enter")
     whole = {trace["name"]: trace for trace in traces(page, LOSS)}
-    assert sorted(whole) == sorted(GRID) and len({trace["line"]["color"] for trace in whole.values()}) == 9
+    assert sorted(whole) == sorted(GRID) and len({trace["colour"] for trace in whole.values()}) == 9
+    assert page.locator(f"{LOSS} canvas").evaluate(COLOURED_SHARE) > 0.1
     assert page.evaluate("() => dataOf('curve-lines').isSample") and page.is_hidden("#indexing")
     assert len(whole[GRID[0]]["x"]) < LONG_STEPS / 3 and SPIKE_STEP in whole[GRID[0]]["x"]
 
@@ -124,21 +131,21 @@ def test_many_curves_are_overlaid_smoothed_timed_and_zoomed(page, site, monkeypa
     page.keyboard.press("Escape")
     page.press("[data-view=log]", "Space")
     traces(page, LOSS)
-    box = page.locator(f"{LOSS} .nsewdrag").bounding_box()
+    box = page.locator(f"{LOSS} canvas").bounding_box()
     page.mouse.move(box["x"] + box["width"] / 2, box["y"] + 50)
     page.mouse.down()
     page.mouse.move(box["x"] + box["width"] + 5, box["y"] + 50, steps=3)
     page.mouse.up()
     page.wait_for_selector("#unzoom")
-    assert float(parse_qs(urlsplit(page.url).query)["from"][0]) == pytest.approx(5, abs=0.5)
+    assert float(parse_qs(urlsplit(page.url).query)["from"][0]) == pytest.approx(5, abs=1)
 
     page.goto(page.url)
     smooth = next(trace for trace in traces(page, LOSS) if trace["name"] == GRID[4])
-    assert smooth["x"][0] == pytest.approx(5, abs=0.5) and smooth["x"][-1] == pytest.approx(10, abs=0.1)
+    assert smooth["x"][0] == pytest.approx(5, abs=1) and smooth["x"][-1] == pytest.approx(10, abs=0.1)
     assert smooth["y"] == pytest.approx(
         [2.1 + 3 * (1 - minutes / 10) ** 4 for minutes in smooth["x"]], abs=0.03
     )
-    assert page.locator(LOSS).evaluate("(plot) => plot.layout.yaxis.type") == "log"
+    assert page.locator(LOSS).evaluate("(plot) => plot.layout.isLog")
     page.press("#compared th button:text-is('val_loss')", "Enter")
     assert texts(page, "#legend a") == GRID
     check_looks(page, "compare")

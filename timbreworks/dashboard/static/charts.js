@@ -81,7 +81,6 @@ const charts = (() => {
         if (!sightings.some(({ isIntersecting }) => isIntersecting)) return;
         watcher.disconnect();
         for (const name of ["refreshed", "theme", ...eventNames]) document.addEventListener(name, callback);
-        load();
         callback();
       },
       { rootMargin: "1500px" },
@@ -109,5 +108,5 @@ const charts = (() => {
       drawZoomable(plot, figure, picksTrials ? { click: ({ points }) => sampleSets.hear(points[0].customdata) } : {});
     });
   }
-  return { draw, drawZoomable, plainText, whenNear };
+  return { drawZoomable, plainText, whenNear };
 })();

@@ -2,7 +2,7 @@
 "use strict";
 if (byId("curve-lines")) {
   const MAX_MARKED_POINTS = 60;
-  const MAX_IN_ONE_LABEL = 8; // runs
+  const FEW_RUNS = 8;
   const PARAMETERS = ["smooth", "x", "log", "from", "to"];
   const { runs, unit, isSample } = dataOf("curve-lines");
   const isTime = () => address.get("x") === "time" && unit === "step";
@@ -39,40 +39,28 @@ if (byId("curve-lines")) {
     return { x: x.slice(first, end), y: values.slice(first, end) };
   };
 
-  const tracesOf = ({ points, means, clock }, { name, colour }) => {
-    const raw = placed(points, clock);
-    const isSparse = raw.x.length <= (runs.length > MAX_IN_ONE_LABEL ? 1 : MAX_MARKED_POINTS);
-    const named = { name: charts.plainText(name), hovertemplate: `%{y:.5~g}${runs.length === 1 ? "<extra></extra>" : ""}` };
-    const line = (width) => ({ mode: "lines", line: { color: colour, width } });
+  const linesOf = ({ points, means, clock }, { name, colour }) => {
+    const raw = { ...placed(points, clock), colour };
+    const hasDots = raw.x.length <= (runs.length > FEW_RUNS ? 1 : MAX_MARKED_POINTS);
     // Trials do not follow from one another, so no line joins them.
-    if (unit === "trial") return [{ ...raw, ...named, ...line(1), mode: "markers" }];
-    if (!windowSteps()) return [{ ...raw, ...named, ...line(isSparse ? 1.5 : 1), mode: isSparse ? "lines+markers" : "lines" }];
-    const smooth = { ...placed(smoothed(means ?? points, windowSteps()), clock), ...named, ...line(1.5) };
-    const faint = { ...raw, ...line(1), opacity: 0.2, hoverinfo: "skip" };
-    return runs.length > MAX_IN_ONE_LABEL ? [smooth] : [faint, smooth];
+    if (unit === "trial") return [{ ...raw, name, width: 0, hasDots: true }];
+    if (!windowSteps()) return [{ ...raw, name, width: hasDots ? 1.5 : 1, hasDots }];
+    const smooth = { ...placed(smoothed(means ?? points, windowSteps()), clock), colour, name, width: 1.5, hasDots };
+    return runs.length > FEW_RUNS ? [smooth] : [{ ...raw, width: 1, opacity: 0.2 }, smooth];
   };
 
-  const relayout = (change) => {
-    const [from, to] = [0, 1].map((end) => change[`xaxis.range[${end}]`]);
-    const rounded = (value) => (isTime() ? +value.toFixed(3) : Math.round(value));
-    if (change["xaxis.autorange"]) address.set({ from: "", to: "" });
-    if (from !== undefined) address.set({ from: rounded(from) });
-    if (to !== undefined) address.set({ to: rounded(to) });
+  const zoom = (from, to) => {
+    const rounded = (value) => (value === undefined ? "" : isTime() ? +value.toFixed(3) : Math.round(value));
+    address.set({ from: rounded(from), to: rounded(to) });
   };
 
   const draw = (plot, series) => {
     const drawable = (one) => one && (one.clock || !isTime());
-    const data = series.flatMap((one, at) => (drawable(one) ? tracesOf(one, runs[at]) : []));
-    const isLog = address.get("log") === "1" && data.every(({ y }) => y.every((value) => value > 0));
-    const [from, to] = span().map((end) => (Number.isFinite(end) ? end : null));
-    const range = from === null && to === null ? {} : { range: [from, to] };
-    const layout = {
-      xaxis: { title: { text: isTime() ? "minutes" : unit }, hoverformat: isTime() ? ",.4~r" : ",d", ...range },
-      yaxis: { type: isLog ? "log" : "linear", fixedrange: true },
-      hovermode: runs.length > MAX_IN_ONE_LABEL ? "closest" : "x unified",
-    };
+    const lines = series.flatMap((one, at) => (drawable(one) ? linesOf(one, runs[at]) : []));
+    const isLog = address.get("log") === "1" && lines.every(({ y }) => y.every((value) => value > 0));
     if (series.some((one) => one && !drawable(one))) byId("untimed").hidden = false;
-    return charts.draw(plot, { data, layout }, { relayout });
+    plot.chart ??= new LineChart(plot, zoom);
+    plot.chart.draw(lines, { title: isTime() ? "minutes" : unit, span: span(), isLog, isWhole: !isTime() });
   };
 
   const requestFor = (plot) => {
@@ -113,7 +101,7 @@ if (byId("curve-lines")) {
       const series = await seriesOf();
       byId("indexing").hidden = isIndexed = true;
       if (!series) asked = null; // the next refresh asks again
-      else if (ownTurn === turn) await draw(plot, series);
+      else if (ownTurn === turn) draw(plot, series);
       if (ownTurn === turn) plot.ariaBusy = false;
     });
   }
@@ -123,13 +111,13 @@ if (byId("curve-lines")) {
     byId("unzoom").hidden = !address.get("from") && !address.get("to");
   };
   address.watch(PARAMETERS, (changed) => {
-    if (changed.includes("x")) return address.set({ from: "", to: "" }); // they were of the other unit
+    if (changed.includes("x")) return zoom(); // they were of the other unit
     showState();
     document.dispatchEvent(new Event("curves"));
   });
   byId("unzoom").addEventListener("click", () => {
     byId("curve-options").querySelector("summary").focus();
-    address.set({ from: "", to: "" });
+    zoom();
   });
   showState();
 }
