@@ -1,6 +1,7 @@
-"""What generation's two approximations cost a trained translator: int16 weights, and stretches."""
+"""What generation's approximations cost a trained translator: int16 weights, stretches and blocks."""
 
 from collections.abc import Iterator, Sequence
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from timbreworks.audio import mu_law
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.stft import Stft, magnitude
+from timbreworks.generation import synthesis
 from timbreworks.generation.compiled import CompiledDecoder, CompiledStreams
 from timbreworks.generation.sampling import SamplingConfig, encode, generate, stretches_for
 from timbreworks.models.wavenet import negative_log_likelihood
@@ -27,6 +29,23 @@ def likelihood_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[l
         frames = zip(decoder.deepened(latents), codes.split(decoder.frame_samples), strict=True)
         logits = np.concatenate([streams.logits(latent, given.numpy()) for latent, given in frames])
         yield [weights, f"{negative_log_likelihood(torch.from_numpy(logits), codes).mean():.5f}"]
+
+
+def block_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[list[object]]:
+    """Of the parallel design, into the second domain. Its blocks are made short, to have many joins."""
+    config, short = translator.model.config, 73
+    for name, block in (("As one block", 10**6), (f"In blocks of {short} frames", short)):
+        with patch.object(synthesis, "BLOCK_FRAMES", block):
+            made = [
+                translator.translate(clip, translator.domains[1]).at_rate(config.sample_rate)
+                for clip in clips
+            ]
+        spectra = magnitude(
+            Stft(4 * config.frame_samples, config.frame_samples)(torch.from_numpy(np.stack(made)))
+        )
+        changes = spectra.diff(dim=2).norm(dim=1).mean(0)
+        is_join = (torch.arange(len(changes)) + 2) % short < 3
+        yield [name, float(changes[is_join].mean() / changes[~is_join].mean())]
 
 
 @torch.no_grad()

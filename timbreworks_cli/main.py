@@ -8,6 +8,7 @@ from timbreworks.processes import tune_garbage_collector
 from timbreworks_cli import (
     audio_commands,
     data_commands,
+    import_command,
     launch_command,
     model_commands,
     runs_commands,
@@ -66,6 +67,13 @@ train.command()(train_commands.classifier)
 train.command()(train_commands.timbre)
 train.command()(train_commands.translator)
 app.add_typer(train, name="train")
+
+importing = _group(
+    "Convert published weights into a run.\n\n"
+    "Example: timbreworks import music-translation pretrained_musicnet -o runs/published"
+)
+importing.command("music-translation")(import_command.music_translation)
+app.add_typer(importing, name="import")
 
 launch = _group(
     "Run a train or sweep command on a cluster.\n\n"

@@ -43,13 +43,14 @@ def _translator(report: Report) -> list[str]:
         f"{_share(report['classifier_accuracy'])} of real clips",
         f"Embedding similarity across instruments {cell(similarity['same_pitch'])} at one pitch, "
         f"{cell(similarity['other_pitches'])} at others ({similarity['pairs']} pairs of notes)",
-        "\n" + table(["domain", "nats a sample"], report["domain_loss"].items()),
+        "\n" + table(["domain", report["loss_name"]], report["domain_loss"].items()),
         "\n"
         + table(
             ["from", "to", "NCC", "DTW", "heard as target"],
             [list(row.values()) for row in report["directions"]],
         ),
         *_picture("Spectrograms and chromagrams", report),
+        *(f"Matrices: {figure}" for figure in report["figures"]),
     ]
 
 

@@ -43,7 +43,7 @@ class TimbreAugmentConfig:
 @dataclass
 class TranslatorDataConfig(DataConfig):
     batch_size: int = setting(6, at_least=1, at_most=65536)
-    seconds: float = setting(0.125, above=0, at_most=30)
+    seconds: float = setting(0.64, above=0, at_most=30)
     domains: list[str] | None = None
     validation_clips: int = setting(12, at_least=1)
 
@@ -55,4 +55,4 @@ class TranslatorAugmentConfig:
     input_noise: float = setting(0.6, at_least=0, at_most=10)
     input_decoy: float = setting(0.6, at_least=0, at_most=10)
     input_gain_db: float = setting(6.0, at_least=0, at_most=60)
-    latent_noise: float = setting(0.07, at_least=0, at_most=10)
+    latent_noise: float = setting(0.3, at_least=0, at_most=10)

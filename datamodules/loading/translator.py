@@ -14,6 +14,10 @@ from datamodules.splits import Splits
 from datamodules.storage.dataset import Dataset, Item
 from timbreworks.audio.clip import fit_length, resampled_length
 from timbreworks.audio.level import rms
+from timbreworks.generation.excitation import excitation_of
+
+_MOST_VOICES = 12  # in a training segment. The faintest of any more are left out
+_EXCITATION_BYTES = 250_000  # of a chunk, with many voices
 
 
 class TranslatorDataModule(AudioDataModule):
@@ -30,6 +34,7 @@ class TranslatorDataModule(AudioDataModule):
         seconds = sum(item.seconds for item in splits.train)
         steps = round(seconds / (config.data.seconds * config.data.batch_size))
         self.steps_per_epoch = max(len(self._groups), steps)
+        self._excitations: dict[str, np.ndarray] = {}
 
     def training_groups(self) -> list[list[Item]]:
         by_domain = defaultdict(list)
@@ -41,25 +46,33 @@ class TranslatorDataModule(AudioDataModule):
         return self._shufflers[self._group_of[item.label]].partners(item)
 
     def training_example(self, item: Item, random: np.random.Generator) -> Example:
-        """The decoder predicts `wave` from `past`, and the encoder is given `augmented`. All are (samples,).
+        """The encoder is given `augmented`, and the decoder makes `wave`, from `voices` or from `past`.
 
         The noises are drawn here, row by row, so that they do not depend on the number of ranks.
         """
         rate, augment = self._model.sample_rate, self.config.augment
-        wave = self._segment(item, random)
+        example = (
+            self._with_voices(item, random)
+            if self._model.is_parallel
+            else {"wave": self._segment(item, random)}
+        )
+        wave = example["wave"]
         out_of_tune = detuned(wave, rate, augment.detune_semitones, random)
-        latents = (len(wave) // self._model.frame_samples, self._model.latents)
-        return {
-            "domain": self.classes.index(str(item.label)),
-            "wave": wave,
-            "augmented": recoloured(out_of_tune, rate, augment.colour_db, random),
-            "past": self._corrupted(wave, item, random),
-            "latent_noise": augment.latent_noise * random.standard_normal(latents, np.float32),
-        }
+        example["augmented"] = recoloured(out_of_tune, rate, augment.colour_db, random)
+        if self._model.is_parallel:
+            frames = example["voices"].shape[:2]
+        else:
+            example["past"], frames = (
+                self._corrupted(wave, item, random),
+                [len(wave) // self._model.frame_samples],
+            )
+        noise = augment.latent_noise * random.standard_normal((*frames, self._model.latents), np.float32)
+        return example | {"domain": self.classes.index(str(item.label)), "latent_noise": noise}
 
     def validation_example(self, item: Item) -> Example:
         wave = fit_length(read_normalised(self.dataset, item, self._model.sample_rate), self._length(item))
-        return {"domain": self.classes.index(str(item.label)), "wave": wave}
+        voices = {"voices": excitation_of(wave, self._model)} if self._model.is_parallel else {}
+        return {"domain": self.classes.index(str(item.label)), "wave": wave} | voices
 
     def validation_group(self, item: Item) -> Hashable:
         """Padding would change the last latents, since the encoder looks ahead."""
@@ -67,6 +80,17 @@ class TranslatorDataModule(AudioDataModule):
 
     def collate(self, examples: Sequence[Example]) -> Batch:
         """`domain` is one plain number, as reading it from a GPU would stall the step."""
+        if self._model.is_parallel:  # silent voices make the rows alike, and change no loss
+            most = max(len(example["voices"]) for example in examples)
+            examples = [
+                {
+                    name: np.pad(value, ((0, most - len(value)), (0, 0), (0, 0)))
+                    if np.ndim(value) == 3
+                    else value
+                    for name, value in example.items()
+                }
+                for example in examples
+            ]
         return super().collate(examples) | {"domain": examples[0]["domain"]}
 
     def _length(self, item: Item) -> int:
@@ -76,6 +100,21 @@ class TranslatorDataModule(AudioDataModule):
 
     def _segment(self, item: Item, random: np.random.Generator) -> np.ndarray:
         return normalised(self.dataset, item, self._cropper.crop(item, random.random()))
+
+    def _with_voices(self, item: Item, random: np.random.Generator) -> Example:
+        """A segment, and the voices that sound in it. Notes are found in the whole chunk, and cached."""
+        size, length = self._model.frame_samples, self._model.whole_frames(self.config.data.seconds)
+        whole = normalised(self.dataset, item, self._cropper.whole(item))
+        whole = fit_length(whole, max(len(whole), length))
+        if (voices := self._excitations.get(item.key)) is None:
+            voices = excitation_of(whole, self._model)
+            if len(self._excitations) * _EXCITATION_BYTES < (self.config.data.cache_mb << 20) / 4:
+                self._excitations[item.key] = voices
+        first = int(random.integers((len(whole) - length) // size + 1))
+        voices = voices[:, first : first + length // size]
+        levels = voices[..., 0].sum(1)
+        loudest = np.argsort(-levels, kind="stable")[: np.clip(np.count_nonzero(levels), 1, _MOST_VOICES)]
+        return {"wave": whole[first * size :][:length], "voices": voices[loudest]}
 
     def _corrupted(self, wave: np.ndarray, item: Item, random: np.random.Generator) -> np.ndarray:
         """The decoder's view of the past. Only the latents can tell it the true note and level."""

@@ -27,12 +27,12 @@ def trained_classifier(run: Path, domains: Sequence[str]) -> PredictDomain:
     return lambda clip: next(iter(classifier.classify(clip)))
 
 
-def linear_classifier(examples: Sequence[tuple[Clip, str]]) -> PredictDomain:
-    random = np.random.default_rng(0)
-    bands = bands_below(0.45 * examples[0][0].sample_rate)  # the others have only the clicks at a clip's ends
-    features = [_features(over_hiss(clip, random), bands) for clip, _ in examples]
+def linear_classifier(examples: Sequence[tuple[Clip, str]], hiss: bool) -> PredictDomain:
+    """With `hiss`, it learns to ignore the noise of an autoregressive decoder."""
+    random, rate = np.random.default_rng(0), examples[0][0].sample_rate
+    features = [features_of(over_hiss(clip, random) if hiss else clip, rate) for clip, _ in examples]
     classifier = LinearClassifier(features, [name for _, name in examples])
-    return lambda clip: classifier(_features(clip, bands))
+    return lambda clip: classifier(features_of(clip, rate))
 
 
 def over_hiss(clip: Clip, random: np.random.Generator) -> Clip:
@@ -46,6 +46,8 @@ def quantised(clip: Clip) -> Clip:
     return Clip(mu_law.to_wave(codes).numpy(), clip.sample_rate)
 
 
-def _features(clip: Clip, bands: int) -> np.ndarray:
+def features_of(clip: Clip, sample_rate: int | None = None) -> np.ndarray:
+    """Of the bands that a rate, by default the clip's, can hold. The others have only clicks."""
+    bands = bands_below(0.45 * (sample_rate or clip.sample_rate))
     levels = log_mel(torch.from_numpy(at_rate_and_rms(clip, LEVEL_RATE, 1.0)))
     return band_statistics(levels[:bands])

@@ -1,11 +1,13 @@
-"""A translator's held-out likelihood, and what becomes of held-out clips in each other domain."""
+"""A translator's held-out loss, and what becomes of held-out clips in each other domain."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from datamodules.loading.chunks import chunked_splits, evenly_spread, in_chunks, read_normalised
 from datamodules.splits import Splits
@@ -17,12 +19,21 @@ from lightning_modules.translator.domain_classifiers import (
     quantised,
     trained_classifier,
 )
-from lightning_modules.translator.embeddings import embedding_similarity
-from timbreworks.audio.clip import Clip
+from lightning_modules.translator.embeddings import (
+    draw_embeddings,
+    embedding_matrices,
+    embedding_similarity,
+    note_embeddings,
+)
+from lightning_modules.translator.line_up import LineUp
+from lightning_modules.translator.spectral_loss import SpectralLoss
+from timbreworks.audio.clip import Clip, fit_length
 from timbreworks.errors import InputError
-from timbreworks.generation.sampling import SamplingConfig, generate
+from timbreworks.generation.sampling import SamplingConfig
+from timbreworks.generation.translation import Network, decoded, encoded
 from timbreworks.metrics.pitch_correlation import pitch_correlations
-from timbreworks.plots import draw_comparison
+from timbreworks.models.parallel_wavenet import ParallelNetwork
+from timbreworks.plots import draw_comparison, draw_confusion
 from timbreworks.progress import Progress, log
 from timbreworks.trained.translator import Translator
 
@@ -64,30 +75,46 @@ def evaluate_translator(request: Request, config: Any) -> dict[str, Any]:
         clips = _clips(dataset, items, rate, _SECONDS, _CLIPS_A_DOMAIN)
     if not clips:
         raise InputError("The held-out audio is all but silent. Name other recordings with --data.")
-    similarity = embedding_similarity(model, _notes(request.notes, rate) if request.notes else clips)
+    if {source for _, source in clips} == set(domains) and len(domains) == 1:
+        raise InputError(f"The run has no other domain than {domains[0]}. Name other music with --data.")
+    embeddings = note_embeddings(model, _notes(request.notes, rate) if request.notes else clips)
 
     rows: list[dict[str, Any]] = []
     shown: dict[str, list[tuple[str, Clip]]] = {}
-    jobs = [(clip, source, target) for clip, source in clips for target in domains if target != source]
-    with Progress("Evaluating", len(jobs)) as progress:
-        for seed, (clip, source, target) in enumerate(jobs):
-            decoder = model.decoder(domains.index(target))
-            made = generate(decoder, model.latents_of(clip.samples), rate, SamplingConfig(seed))
-            result = Clip(made[: len(clip.samples)], rate, "")
-            ncc, dtw = pitch_correlations(clip, result)
-            heard = predict_domain and predict_domain(result) == target
-            rows.append({"from": source, "to": target, "ncc": ncc, "dtw": dtw, "heard_as_target": heard})
-            shown.setdefault(source, [(source or "Input", clip), (f"As {target}", result)])
-            progress.advance()
+    line_up, seeds, losses = LineUp(clips, domains), itertools.count(), []
+    with Progress("Evaluating", len(clips) * len(domains)) as progress:
+        for clip, source in clips:
+            latents, versions = encoded(model, clip.samples), {}
+            for number, target in enumerate(domains):
+                made = decoded(model, latents, number, SamplingConfig(0 if target == source else next(seeds)))
+                result = versions[target] = Clip(made[: len(clip.samples)], rate, "")
+                progress.advance()
+                if target == source:
+                    losses.append({"of": source, "loss": _loss_of(model, clip, latents, number)})
+                    continue
+                ncc, dtw = pitch_correlations(clip, result)
+                heard = predict_domain and predict_domain(result) == target
+                rows.append({"from": source, "to": target, "ncc": ncc, "dtw": dtw, "heard_as_target": heard})
+                shown.setdefault(source, [(source or "Input", clip), (f"As {target}", result)])
+            line_up.judge(clip, source, versions)
+    matrices, figures = embedding_matrices(embeddings), []
     if picture:
         draw_comparison(picture, [panel for pair in list(shown.values())[:3] for panel in pair])
+    if picture and line_up.counts is not None:
+        figures.append(picture.with_stem(f"{picture.stem}-line-up"))
+        draw_confusion(
+            figures[-1], domains, line_up.counts, "The source that a machine takes for the original"
+        )
+    if picture and matrices:
+        figures.append(picture.with_stem(f"{picture.stem}-embeddings"))
+        draw_embeddings(figures[-1], matrices)
 
     known = [(clip, source) for clip, source in clips if source in domains]
-    losses = [
-        {"of": source, "loss": model.nll_of(clip.samples, domains.index(source))} for clip, source in known
-    ]
     recognised = (
-        [{"right": predict_domain(quantised(clip)) == source} for clip, source in known]
+        [
+            {"right": predict_domain(clip if model.config.is_parallel else quantised(clip)) == source}
+            for clip, source in known
+        ]
         if predict_domain
         else []
     )
@@ -96,22 +123,40 @@ def evaluate_translator(request: Request, config: Any) -> dict[str, Any]:
         **{name: _mean(rows, name) for name in measures},
         "classifier_accuracy": _mean(recognised, "right"),
         "loss": _mean(losses, "loss"),
+        "loss_name": "spectral loss" if model.config.is_parallel else "nats a sample",
         "domain_loss": {
             name: _mean([row for row in losses if row["of"] == name], "loss") for name in domains
         },
-        "embedding_similarity": similarity,
+        "embedding_similarity": embedding_similarity(embeddings),
+        "embedding_matrices": matrices,
+        "line_up": None
+        if line_up.counts is None
+        else {"domains": domains, "counts": line_up.counts.tolist()},
         "directions": [
             {"from": source, "to": target}
             | {
                 name: _mean([r for r in rows if (r["from"], r["to"]) == (source, target)], name)
                 for name in measures
             }
-            for source, target in dict.fromkeys(job[1:] for job in jobs)
+            for source, target in dict.fromkeys((row["from"], row["to"]) for row in rows)
         ],
         "items": len(clips),
         "split": split,
         "picture": picture and str(picture),
+        "figures": list(map(str, figures)),
     }
+
+
+@torch.no_grad()
+def _loss_of(model: Network, clip: Clip, latents: np.ndarray, domain: int) -> float:
+    if not isinstance(model, ParallelNetwork):
+        return model.nll_of(clip.samples, domain)
+    wave, device = (
+        fit_length(clip.samples, latents.shape[1] * model.config.frame_samples),
+        next(model.parameters()).device,
+    )
+    controls = model.decoder(domain)(torch.from_numpy(latents)[None].to(device))
+    return float(SpectralLoss(model.config).to(device)(controls, torch.from_numpy(wave)[None].to(device)))
 
 
 def _held_out(request: Request, config: Any, dataset: Dataset, domains: list[str]) -> tuple[str, list[Item]]:
@@ -140,7 +185,7 @@ def _own_classifier(request: Request, config: Any, translator: Translator) -> Pr
         log.warning(
             "The run's data lacks a domain or is gone, so no classifier is fit. Name one with --classifier."
         )
-    return linear_classifier(examples) if examples else None
+    return linear_classifier(examples, hiss=not translator.model.config.is_parallel) if examples else None
 
 
 def _clips(

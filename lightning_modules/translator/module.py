@@ -1,6 +1,5 @@
 """The translator as a LightningModule: equations 1 and 2 of Mor and others (2018)."""
 
-import functools
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -16,19 +15,19 @@ from datamodules.loading.translator import TranslatorDataModule
 from lightning_modules.base import Metrics, TrainingModule
 from lightning_modules.distributed import GradientAverager
 from lightning_modules.optimisers import build_optimizer
-from lightning_modules.translator.pitch_guide import PitchGuide
+from lightning_modules.translator.objectives import objective_for
 from lightning_modules.translator.task import NATS_FOR_PITCH
-from timbreworks.audio import mu_law
 from timbreworks.audio.clip import Clip
 from timbreworks.files import safe_name
-from timbreworks.generation.sampling import SamplingConfig, generate
-from timbreworks.hardware import seeded, usable_memory
+from timbreworks.generation.sampling import SamplingConfig
+from timbreworks.generation.translation import Network, build_network, decoded, encoded
+from timbreworks.hardware import seeded
 from timbreworks.metrics.scores import pitch_score
-from timbreworks.models.wavenet import DomainClassifier, TranslatorNetwork, negative_log_likelihood
-from timbreworks.trained.translator import KIND
+from timbreworks.models.parallel_wavenet import ParallelNetwork, VoiceClassifier
+from timbreworks.models.wavenet import DomainClassifier
+from timbreworks.trained.translator import KIND, terms_in
 
-_EXAMPLE_DOMAINS = 4
-_ACTIVATION_SHARE = 0.6  # of a device's memory. The rest is for weights, workspaces and fragmentation
+_EXAMPLE_DOMAINS = 6
 
 
 class TranslatorModule(TrainingModule):
@@ -39,7 +38,7 @@ class TranslatorModule(TrainingModule):
     """
 
     has_unused_parameters = True  # the other domains' decoders
-    model: TranslatorNetwork
+    model: Network
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -47,24 +46,28 @@ class TranslatorModule(TrainingModule):
         if frozen:
             self.model.encoder.requires_grad_(False)
             self.model.decoders[:frozen].requires_grad_(False)
+        classifier = VoiceClassifier if config.model.is_parallel else DomainClassifier
         with seeded(config.seed + 1):
-            confusion = DomainClassifier(config.model.latents, config.confusion.channels, len(self.classes))
+            confusion = classifier(config.model.latents, config.confusion.channels, len(self.classes))
         self.confusion = confusion if config.confusion.weight and not frozen else None
-        self.guide = PitchGuide(config.model) if config.guide_weight and not frozen else None
+        self.objective = objective_for(config)
         self.target_domain: str | None = None  # for `predict`. By default, each clip goes to the next domain
         self._confusion_optimizer: torch.optim.Optimizer | None = None
         self._confusion_averager: GradientAverager | None = None
         self._confusion_state: dict[str, Any] | None = None
-        self.device_bytes: float | None = (
-            None  # the memory that `recompute=null` fits; by default the device's
-        )
+        self.device_bytes: float | None = None  # that `recompute=null` fits; by default the device's
 
-    def build_model(self) -> TranslatorNetwork:
-        return TranslatorNetwork(self.config.model, len(self.classes))
+    def build_model(self) -> Network:
+        return build_network(self.config.model, len(self.classes))
 
     def forward(self, waves: torch.Tensor, domain: int = 0) -> torch.Tensor:
-        """Teacher-forced logits (batch, samples, 256) for waves (batch, samples) in whole frames."""
-        return self.model(mu_law.to_codes(waves), domain)
+        """For waves (batch, samples) in whole frames: teacher-forced logits (batch, samples, 256).
+
+        The parallel design has no logits, and gives its waves.
+        """
+        if isinstance(self.model, ParallelNetwork):
+            return self._each_translated(waves, domain).to(waves.device)
+        return self.model(self.model.codec.to_codes(waves), domain)
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         """The confusion network learns first, and the autoencoder then meets it as it has become."""
@@ -74,20 +77,15 @@ class TranslatorModule(TrainingModule):
 
     def compute_losses(self, batch: Batch) -> Metrics:
         latents, domain = batch["latents"] if "latents" in batch else self._latents(batch), batch["domain"]
-        past, noisy = mu_law.to_codes(batch["past"]), latents + batch["latent_noise"]
-        logits = self.model.decoder(domain)(past, noisy, self._recomputed_layers(batch)[1])
-        loss = negative_log_likelihood(logits, mu_law.to_codes(batch["wave"])).mean(1)
-        metrics = {f"loss/{self.classes[domain]}": loss}
+        loss, aids, metrics = self.objective.losses(self.model, batch, latents, self.device_bytes)
+        metrics = {f"loss/{self.classes[domain]}": loss} | metrics
         if self.confusion:
             loss = loss + self.config.confusion.weight * self.confusion(latents).log_softmax(1)[:, domain]
-        if self.guide:
-            metrics["guide_loss"] = self.guide(latents, batch["wave"])
-            loss = loss + self.config.guide_weight * metrics["guide_loss"]
-        return {"loss": loss} | metrics
+        return {"loss": loss + aids} | metrics
 
     def validation_metrics(self, batch: Batch) -> Metrics:
         waves, domain = batch["wave"], batch["domain"]
-        loss = negative_log_likelihood(self(waves, domain), mu_law.to_codes(waves)).mean(1)
+        loss = self.objective.validation_loss(self.model, batch)
         metrics = {"loss": loss, f"loss/{self.classes[domain]}": loss}
         if self.config.validate_pitch:
             # Into its own domain only where that is new to a frozen encoder: no other decoder is learning.
@@ -101,8 +99,7 @@ class TranslatorModule(TrainingModule):
     def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> torch.Tensor:
         """The waves (batch, samples) in `target_domain`."""
         target = self.classes.index(self.target_domain) if self.target_domain else self._next(batch["domain"])
-        waves = batch["wave"].cpu().numpy()
-        return torch.from_numpy(np.stack([self._translated(wave, target).samples for wave in waves]))
+        return self._each_translated(batch["wave"], target)
 
     def monitored_loss(self, metrics: Any) -> float:
         """A decoder's likelihood keeps rising while it learns to do without its latents."""
@@ -115,19 +112,34 @@ class TranslatorModule(TrainingModule):
         model, clips = self.config.model, {}
         for item in list(firsts.values())[-_EXAMPLE_DOMAINS:]:
             example = data.validation_example(item)
-            wave, domain = example["wave"][: model.whole_frames(1.0)], example["domain"]
-            name, target = f"{domain}-{safe_name(self.classes[domain])}", self._next(domain)
-            clips[name] = wave
-            if self.config.add_to:
-                clips[f"{name}-again"] = self._translated(wave, domain).samples
-            else:
-                clips[f"{name}-to-{safe_name(self.classes[target])}"] = self._translated(wave, target).samples
+            seconds, domain = 2.0 if model.is_parallel else 1.0, example["domain"]
+            name = f"{domain}-{safe_name(self.classes[domain])}"
+            clips[name] = example["wave"][: model.whole_frames(seconds)]
+            targets = {domain if self.config.add_to else self._next(domain)}
+            if (
+                model.is_parallel
+            ):  # sampling a whole grid at the paper's size would hold the ranks up for minutes
+                targets.update(range(len(self.classes))[:_EXAMPLE_DOMAINS])
+            with torch.autocast(self.device.type, enabled=False):
+                latents = encoded(self.model, clips[name])
+                for target in targets:
+                    made = decoded(self.model, latents, target, SamplingConfig())
+                    clips[f"{name}-to-{safe_name(self.classes[target])}"] = made
         self.log_audio(clips, model.sample_rate, media)
 
     def model_description(self) -> dict[str, Any]:
         if type(self).build_model is not TranslatorModule.build_model:
             return super().model_description()
-        return {"kind": KIND, "model": asdict(self.model.config), "domains": self.classes}
+        return {"kind": KIND, "model": asdict(self.model.config), "domains": self.classes} | terms_in(
+            self.metadata
+        )
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        if not gradient_clip_val and self.config.optim.clip_value:
+            gradient_clip_val, gradient_clip_algorithm = self.config.optim.clip_value, "value"
+        super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def configure_model(self) -> None:
         super().configure_model()
@@ -154,7 +166,8 @@ class TranslatorModule(TrainingModule):
             self._confusion_averager = GradientAverager(network.parameters()) if is_distributed else None
             if self._confusion_state:
                 optimizer.load_state_dict(self._confusion_state)
-        optimizer.param_groups[0]["lr"] = self.trainer.optimizers[0].param_groups[0]["lr"]
+        if self.config.confusion.scheduled:
+            optimizer.param_groups[0]["lr"] = self.trainer.optimizers[0].param_groups[0]["lr"]
         info, domain, losses = self.begin_batch(batch), batch["domain"], []
         for part, rows in self.micro_batches(batch, info):
             with torch.set_grad_enabled(len(info.micro_batches) == 1):
@@ -171,7 +184,9 @@ class TranslatorModule(TrainingModule):
             self._confusion_averager or nullcontext(),
         ):
             torch.autograd.backward(losses)
-        if self.config.optim.clip_norm:
+        if self.config.optim.clip_value:
+            nn.utils.clip_grad_value_(network.parameters(), self.config.optim.clip_value)
+        elif self.config.optim.clip_norm:
             nn.utils.clip_grad_norm_(network.parameters(), self.config.optim.clip_norm)
         for parameter in network.parameters():  # finding out whether they are finite would stall the device
             if parameter.grad is not None:
@@ -180,29 +195,16 @@ class TranslatorModule(TrainingModule):
         return {"latents": latents} if len(info.micro_batches) == 1 else {}
 
     def _latents(self, batch: Batch) -> torch.Tensor:
-        values = mu_law.to_values(mu_law.to_codes(batch["augmented"]))
-        return self.model.encoder(values, self._recomputed_layers(batch)[0])
-
-    def _recomputed_layers(self, batch: Batch) -> tuple[int, int]:
-        """How many of the encoder's and the decoder's layers run again in the backward pass."""
-        if self.config.recompute is not None:
-            return self.config.model.layers_to_recompute(1, 0 if self.config.recompute else np.inf)
-        memory = self.device_bytes or _memory_of(self.device, self.config.trainer.devices)
-        channel_bytes = batch["wave"].numel() * (2 if torch.is_autocast_enabled(self.device.type) else 4)
-        return self.config.model.layers_to_recompute(channel_bytes, _ACTIVATION_SHARE * memory)
+        return self.objective.latents(self.model, batch, self.device_bytes)
 
     def _next(self, domain: int) -> int:
         return (domain + 1) % len(self.classes)
 
     def _translated(self, samples: np.ndarray, domain: int) -> Clip:
-        rate, decoder = self.config.model.sample_rate, self.model.decoder(domain)
         with torch.autocast(self.device.type, enabled=False):
-            return Clip(generate(decoder, self.model.latents_of(samples), rate, SamplingConfig()), rate)
+            made = decoded(self.model, encoded(self.model, samples), domain, SamplingConfig())
+        return Clip(made, self.config.model.sample_rate)
 
-
-@functools.cache
-def _memory_of(device: torch.device, ranks_on_node: int) -> float:
-    """In bytes. Ranks on a CPU share its memory, and leave half for all else."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    return usable_memory() / (2 * ranks_on_node)
+    def _each_translated(self, waves: torch.Tensor, domain: int) -> torch.Tensor:
+        made = [self._translated(wave, domain).samples for wave in waves.detach().cpu().numpy()]
+        return torch.from_numpy(np.stack(made))

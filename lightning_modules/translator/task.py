@@ -1,7 +1,8 @@
 """The translator's settings, and its task."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any, ClassVar, cast
 
@@ -17,38 +18,62 @@ from lightning_modules.task import Task, load_matching_weights
 from lightning_modules.translator.evaluation import domain_splits, evaluate_translator
 from lightning_modules.translator.pitch_guide import GUIDED_LATENTS
 from timbreworks.errors import InputError, unknown_name
+from timbreworks.files import optional_path
+from timbreworks.generation.translation import Network, build_network
 from timbreworks.hardware import seeded
-from timbreworks.models.wavenet import TranslatorModelConfig, TranslatorNetwork
+from timbreworks.models.wavenet import TranslatorModelConfig
 from timbreworks.progress import log
+from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_description, read_weights
-from timbreworks.settings import changed_settings, setting
-from timbreworks.trained.translator import KIND, describe_translator
+from timbreworks.settings import ConfigFiles, Schema, changed_settings, setting
+from timbreworks.settings.fields import flatten
+from timbreworks.settings.schema import as_layers
+from timbreworks.trained.translator import KIND, describe_translator, terms_in
 
 NATS_FOR_PITCH = 5.0  # so a real loss of pitch outweighs any gain in likelihood, and chance does not
 _VALIDATION_SECONDS = 2.0
+_RECIPE = (
+    "augment.",
+    "optim.",
+    "confusion.",
+    "guide_weight",
+    "validate_pitch",
+    "data.seconds",
+    "data.batch_size",
+    "trainer.max_steps",
+    "trainer.export",
+    "trainer.loss_scale",
+)
 
 
 @dataclass
 class ConfusionConfig:
     weight: float = setting(0.01, at_least=0)
-    channels: int = setting(100, at_least=1, at_most=4096)
+    channels: int = setting(32, at_least=1, at_most=4096)
+    scheduled: bool = True  # whether its learning rate follows the autoencoder's, or stays at optim.lr
+
+
+@dataclass
+class TranslatorOptimConfig(OptimConfig):
+    clip_value: float | None = setting(None, above=0)  # in place of `clip_norm`
 
 
 @dataclass
 class TranslatorConfig(TrainingConfig):
     trainer: TrainerConfig = field(
         default_factory=lambda: TrainerConfig(
-            max_steps=6000, checkpoint_every=200, validate_every=1000, export="best", loss_scale=64.0
+            max_steps=1500, checkpoint_every=200, validate_every=500, loss_scale=64.0
         )
     )
-    optim: OptimConfig = field(
-        default_factory=lambda: OptimConfig(name="muon", lr=5e-3, weight_decay=0.0, clip_norm=1.0)
+    optim: TranslatorOptimConfig = field(
+        default_factory=lambda: TranslatorOptimConfig(name="muon", lr=1e-2, weight_decay=0.0, clip_norm=1.0)
     )
     data: TranslatorDataConfig = field(default_factory=TranslatorDataConfig)
     model: TranslatorModelConfig = field(default_factory=TranslatorModelConfig)
     augment: TranslatorAugmentConfig = field(default_factory=TranslatorAugmentConfig)
     confusion: ConfusionConfig = field(default_factory=ConfusionConfig)
     guide_weight: float = setting(400.0, at_least=0)
+    latent_penalty: float = setting(0.04, at_least=0)
     validate_pitch: bool = True
     recompute: bool | None = setting(None, role="placement")
     add_to: str | None = setting(None, path=True)
@@ -56,20 +81,54 @@ class TranslatorConfig(TrainingConfig):
     def check(self) -> None:
         super().check()
         model = self.model
-        if model.whole_frames(self.data.seconds) < model.receptive_field:
+        # The authors' own segments are shorter.
+        needs_past = not (model.is_parallel or model.authors_code)
+        if needs_past and model.whole_frames(self.data.seconds) < model.receptive_field:
             frames = -(-model.receptive_field // model.frame_samples)
             raise InputError(
                 f"data.seconds={self.data.seconds:g} is shorter than the decoder's receptive field of "
                 f"{model.receptive_field} samples, so its deepest layers would learn nothing. Raise it to "
                 f"{frames * model.frame_samples / model.sample_rate:.4g}, or lower model.decoder.layers."
             )
-        if self.guide_weight and model.latents < GUIDED_LATENTS:
+        if self.guide_weight and not model.is_parallel and model.latents < GUIDED_LATENTS:
             raise InputError(
                 f"model.latents={model.latents} is fewer than the {GUIDED_LATENTS} that the guide fills. "
                 "Raise it, or set guide_weight=0."
             )
         if self.add_to and self.trainer.init_from:
             raise InputError("add_to and trainer.init_from both name first weights. Leave one out.")
+
+    @property
+    def first_weights(self) -> Path | None:
+        return optional_path(self.add_to or self.trainer.init_from)
+
+
+class _TranslatorSchema(Schema[TranslatorConfig]):
+    """A run that starts from another's weights needs that one's design, whatever our presets have now."""
+
+    def resolve(
+        self,
+        preset: str | None = None,
+        config_file: ConfigFiles = None,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> TranslatorConfig:
+        config = super().resolve(preset, config_file, overrides)
+        try:
+            theirs = describe_translator(source)[0] if (source := config.first_weights) else config.model
+        except InputError:  # it may be on a cluster. `check_sources` refuses one that is missing
+            return config
+        if not source or (theirs.design, theirs.authors_code) == (
+            config.model.design,
+            config.model.authors_code,
+        ):
+            return config
+        usual = None if theirs.is_parallel else "paper" if theirs.authors_code else "autoregressive"
+        stored = RunFolder(source).config_file
+        recipe = flatten(self.stored(stored) if stored.is_file() else super().resolve(usual))
+        values = self.parse(self.preset_file(preset) or {}) | self.parse({"model": asdict(theirs)})
+        values |= {key: value for key, value in recipe.items() if key.startswith(_RECIPE)}
+        given, origin = self.merge([*as_layers(config_file), overrides or {}], preset)
+        return self.build(values | given, origin)
 
 
 class TranslatorTask(Task):
@@ -79,7 +138,7 @@ class TranslatorTask(Task):
     presets = Path(__file__).parent / "presets"
     model_kind = KIND
     sweep_metrics = ("val_loss", "val_pitch")
-    rescales_loss = ("model.sample_rate", "validate_pitch")
+    rescales_loss = ("model.design", "model.sample_rate", "validate_pitch")
 
     def splits(self, config: TranslatorConfig, dataset: Dataset) -> Splits:
         joined, most = Splits([], [], []), config.data.validation_clips
@@ -91,7 +150,11 @@ class TranslatorTask(Task):
 
     def metadata(self, config: TranslatorConfig, dataset: Dataset) -> dict[str, Any]:
         old, new = _domains(config, dataset)
-        return {"classes": old + new, "frozen_domains": len(old)}
+        metadata, source = {"classes": old + new, "frozen_domains": len(old)}, config.first_weights
+        # Imported weights pass their licence on. A run that has begun no longer needs its source.
+        with suppress(InputError):
+            metadata |= terms_in(read_description(source) if source else {})
+        return metadata
 
     def check(self, config: TranslatorConfig, dataset: Dataset, is_new: bool) -> None:
         config.check_batch_memory(3 * config.model.whole_frames(config.data.seconds), "data.seconds")
@@ -107,7 +170,7 @@ class TranslatorTask(Task):
         config.trainer.check_validation(any(splits.validation for splits in by_domain.values()))
         if is_new and self.module == TranslatorTask.module:  # another may have another network
             with seeded(config.seed):
-                self.load_first_weights(config, TranslatorNetwork(config.model, len(old + new)), old + new)
+                self.load_first_weights(config, build_network(config.model, len(old + new)), old + new)
 
     def check_sources(self, config: TranslatorConfig) -> None:
         super().check_sources(config)
@@ -116,7 +179,7 @@ class TranslatorTask(Task):
 
     def load_first_weights(self, config: TranslatorConfig, model: nn.Module, classes: list[str]) -> None:
         if config.add_to:
-            source, network = Path(config.add_to), cast(TranslatorNetwork, model)
+            source, network = Path(config.add_to), cast(Network, model)
             theirs, old = describe_translator(source)
             if changes := changed_settings(theirs, config.model):
                 raise InputError(
@@ -143,11 +206,13 @@ class TranslatorTask(Task):
         return NATS_FOR_PITCH * metrics.get("val_pitch", 0) - metrics["val_loss"]
 
     def audio_example(self, folder: Path) -> tuple[Path, Path] | None:
-        stems = sorted(path.stem for path in folder.glob("*.wav"))  # a translation follows its original
-        return (folder / f"{stems[0]}.wav", folder / f"{stems[1]}.wav") if len(stems) > 1 else None
+        stems = sorted(path.stem for path in folder.glob("*.wav"))  # translations follow their original
+        made = [stem for stem in stems[1:] if stem.startswith(f"{stems[0]}-")]
+        to_others = [stem for stem in made if stem != f"{stems[0]}-to-{stems[0].partition('-')[2]}"]
+        return (folder / f"{stems[0]}.wav", folder / f"{(to_others or made)[0]}.wav") if made else None
 
 
-TRANSLATOR = TranslatorTask.schema
+TRANSLATOR = TranslatorTask.schema = _TranslatorSchema(TranslatorConfig, TranslatorTask.presets)
 
 
 def _domains(config: TranslatorConfig, dataset: Dataset) -> tuple[list[str], list[str]]:

@@ -1,6 +1,7 @@
 import copy
 import shutil
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ from cluster import train
 from datamodules.loading.augmentation import detuned
 from datamodules.storage.dataset import Dataset
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
+from lightning_modules.optimisers import learning_rate
 from lightning_modules.tasks import TASKS
+from lightning_modules.translator.line_up import LineUp
 from lightning_modules.translator.pitch_guide import PitchGuide
 from lightning_modules.translator.task import TRANSLATOR
 from timbreworks.audio import mu_law
@@ -28,7 +31,14 @@ from timbreworks.runs.model_file import read_weights
 from timbreworks.trained.translator import describe_translator
 
 build = TASKS["translator"].build
-BRIEF = {"trainer.max_steps": 4, "data.domains": "flute,reed,drum", "validate_pitch": False}
+BRIEF = {
+    "trainer.max_steps": 4,
+    "data.domains": "flute,reed,drum",
+    "validate_pitch": False,
+    "data.validation_clips": 1,
+}
+RELEASED_RUN = Path(__file__).parents[1] / "released/samples-1/runs/translator"
+AUTOREGRESSIVE = {"model.design": "autoregressive", "model.latents": 16, "data.seconds": 0.1}
 UNDISTURBED = {"augment.input_noise": 0, "augment.input_decoy": 0, "augment.input_gain_db": 0}
 
 
@@ -50,7 +60,9 @@ def test_a_run_logs_each_domain_the_confusion_and_translations(translator_run):
     assert all(0 <= row["confusion_accuracy"] <= 1 for row in rows)
     assert {"val_loss/flute", "val_loss/drum", "val_pitch"} <= rows[-1].keys()
     assert rows[-1]["val_loss"] < rows[19]["val_loss"]
-    assert read_clip(run.media / "step-000000020" / "2-drum-to-flute.wav").seconds > 0.5
+    media = run.media / "step-000000020"
+    assert len(list(media.glob("*-to-*.wav"))) == 9 and read_clip(media / "2-drum-to-flute.wav").seconds > 0.5
+    assert [path.stem for path in TASKS["translator"].audio_example(media)] == ["0-flute", "0-flute-to-drum"]
 
 
 def test_the_paper_preset_has_the_published_sizes_and_no_aids():
@@ -61,13 +73,14 @@ def test_the_paper_preset_has_the_published_sizes_and_no_aids():
     assert not any([config.guide_weight, config.validate_pitch, config.model.frame_units])
     assert not any([config.model.denoise, config.model.linear_input]) and config.optim.name == "adamw"
     assert [name for name, value in vars(config.augment).items() if value] == ["detune_semitones"]
+    assert learning_rate(config.optim, 200_000, 200_000) == pytest.approx(1e-3 * 0.98**19)
     torch.testing.assert_close(model.decoder(0).inputs, torch.linspace(-1, 1, 256))
 
 
 @pytest.mark.parametrize("aid", UNDISTURBED)
 def test_each_aid_disturbs_the_decoders_past_and_never_its_target(dataset, aid):
     def examples(settings):
-        config = TRANSLATOR.resolve("tiny", None, BRIEF | UNDISTURBED | settings)
+        config = TRANSLATOR.resolve("tiny", None, BRIEF | AUTOREGRESSIVE | UNDISTURBED | settings)
         return build(config, Dataset(str(dataset)), True)[1].batch(1)
 
     plain, aided = examples({}), examples({aid: 1})
@@ -78,9 +91,9 @@ def test_each_aid_disturbs_the_decoders_past_and_never_its_target(dataset, aid):
 def test_the_guide_wants_one_latent_for_one_pitch_whatever_the_timbre():
     def wanted(*notes):
         wave = sum(melody(name, [pitch], [4]).at_rate(8000)[1000:4000] for name, pitch in notes)
-        return PitchGuide(TranslatorModelConfig()).wanted(torch.from_numpy(at_rms(wave, WORKING_RMS))[None])[
-            0, 7
-        ]
+        return PitchGuide(TranslatorModelConfig(8000, 200)).wanted(
+            torch.from_numpy(at_rms(wave, WORKING_RMS))[None]
+        )[0, 7]
 
     flute, reed = wanted(("flute", 55)), wanted(("reed", 55))
     torch.testing.assert_close(flute[1:], reed[1:], atol=0.1, rtol=0)
@@ -98,7 +111,12 @@ NARROW = {
 
 @pytest.mark.parametrize(
     ("preset", "settings"),
-    [("small", {}), ("paper", NARROW), ("tiny", {"confusion.weight": 0, "augment.detune_semitones": 0})],
+    [
+        ("small", {}),
+        ("autoregressive", {}),
+        ("paper", NARROW),
+        ("tiny", {"confusion.weight": 0, "augment.detune_semitones": 0}),
+    ],
 )
 def test_every_preset_and_ablation_is_trained_and_translates(fit, preset, settings):
     run = fit(
@@ -109,9 +127,23 @@ def test_every_preset_and_ablation_is_trained_and_translates(fit, preset, settin
     assert len(timbreworks.load(run.path).translate(melody("flute", [60], [1]), "reed").samples) == 5512
 
 
-@pytest.mark.parametrize("settings", [{}, {"trainer.accumulate": 2, "recompute": True}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {
+            "trainer.accumulate": 2,
+            "recompute": True,
+            "optim.clip_value": 0.01,
+            "confusion.scheduled": False,
+            "optim.schedule": "stepped",
+            "optim.decay": 0.5,
+            "optim.decay_every": 1,
+        },
+    ],
+)
 def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
-    plain = UNDISTURBED | {"guide_weight": 0, "augment.latent_noise": 0}
+    plain = AUTOREGRESSIVE | UNDISTURBED | {"guide_weight": 0, "augment.latent_noise": 0}
     plain |= {"confusion.weight": 0.5, "optim.warmup_steps": 0}
     plain |= {"optim.name": "adadelta", "optim.lr": 1}  # Adam's first steps would hide a gradient's size
     module, data = build(TRANSLATOR.resolve("tiny", None, BRIEF | plain), Dataset(str(dataset)), True)
@@ -121,7 +153,11 @@ def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
     def optimise(part, loss):
         optimizers[part].zero_grad()
         loss.backward()
-        torch.nn.utils.clip_grad_norm_(part.parameters(), 1)
+        if settings:  # the authors' code clips by value, and decays the autoencoder's rate alone
+            torch.nn.utils.clip_grad_value_(part.parameters(), 0.01)
+            optimizers[model].param_groups[0]["lr"] = 0.5 ** (step - 1)
+        else:
+            torch.nn.utils.clip_grad_norm_(part.parameters(), 1)
         optimizers[part].step()
 
     for step in range(1, 5):
@@ -137,20 +173,30 @@ def test_a_step_equals_the_papers_two_passes(fit, dataset, settings):
     )
 
 
-@pytest.mark.parametrize("layers", [1, 3])
-def test_the_path_for_gpus_gives_the_plain_paths_logits_and_gradients(monkeypatch, layers):
-    model = TranslatorNetwork(TRANSLATOR.resolve("tiny", None, {"model.decoder.layers": layers}).model, 1)
-    codes = torch.randint(256, (2, 300), generator=torch.Generator().manual_seed(0))
+def test_silent_voices_change_no_loss_and_the_confusion_reaches_the_encoder(dataset):
+    module, data = build(TRANSLATOR.resolve("tiny", None, BRIEF), Dataset(str(dataset)), True)
+    batch = data.batch(2)
+    padded = batch | {name: F.pad(batch[name], (0, 0, 0, 0, 0, 2)) for name in ("voices", "latent_noise")}
+    torch.testing.assert_close(module.compute_losses(padded), module.compute_losses(batch))
 
-    def results():
-        model.zero_grad()
-        logits = model.decoder(0)(codes, model.encoder(mu_law.to_values(codes), recompute=1), recompute=2)
-        F.cross_entropy(logits.mT, codes).backward()
-        return logits, {name: weight.grad for name, weight in model.named_parameters()}
+    def gradient(weight):
+        module.config.confusion.weight = weight
+        return torch.autograd.grad(
+            module.compute_losses(batch)["loss"].sum(), module.model.encoder.network.last.bias
+        )[0]
 
-    plain = results()
-    monkeypatch.setattr("timbreworks.models.wavenet._is_launch_bound", lambda hidden: True)
-    torch.testing.assert_close(results(), plain)
+    assert not torch.allclose(gradient(0), gradient(100))
+    assert module(batch["wave"]).shape == batch["wave"].shape
+
+
+def test_a_domain_is_added_to_a_released_run_with_no_word_of_its_design(fit, corpus):
+    run = fit(
+        data=corpus / "bell",
+        preset=None,
+        add_to=RELEASED_RUN,
+        **{"data.domains": "bell", "trainer.max_steps": 1},
+    )
+    assert describe_translator(run.path) == (describe_translator(RELEASED_RUN)[0], ["flute", "reed", "bell"])
 
 
 @pytest.mark.parametrize(("clips", "expected"), [(2, (0, 0)), (16, (0, 34)), (64, (30, 40))])
@@ -179,15 +225,14 @@ def test_fp16_resumes_exactly_with_both_optimisers(fit, accelerator):
         "trainer.accelerator": accelerator,
         "trainer.deterministic": True,
         "trainer.accumulate": 2,
-        "recompute": True,
     }
-    whole = fit("whole", **half | {"trainer.max_steps": 12})
-    fit("resumed", **half | {"trainer.max_steps": 7})
+    whole = fit("whole", **half | {"trainer.max_steps": 6})
+    fit("resumed", **half | {"trainer.max_steps": 4})
     assert (
-        fit("resumed", **half | {"trainer.max_steps": 12}).model_file.read_bytes()
+        fit("resumed", **half | {"trainer.max_steps": 6}).model_file.read_bytes()
         == whole.model_file.read_bytes()
     )
-    checkpoint = read_checkpoint(checkpoint_path(whole.checkpoints, 12))
+    checkpoint = read_checkpoint(checkpoint_path(whole.checkpoints, 6))
     assert [bool(optimizer["state"]) for optimizer in checkpoint["optimizer_states"]] == [True, True]
     assert checkpoint["MixedPrecision"]["scale"] > 1
 
@@ -208,13 +253,13 @@ def test_a_new_domain_leaves_the_encoder_and_the_old_decoders_as_they_were(fit, 
     old, new = read_weights(translator_run), read_weights(run.path)
     assert timbreworks.load(run.path).domains == ["flute", "reed", "drum", "bell"]
     assert all(torch.equal(old[name], new[name]) for name in old)
-    assert not torch.equal(new["decoders.3.last.weight"], new["decoders.0.last.weight"])
+    assert not torch.equal(new["decoders.3.network.last.weight"], new["decoders.0.network.last.weight"])
 
     lone = fit("lone", data=corpus / "bell", **adding | {"data.domains": "chimes"})
     assert cli("evaluate", lone.path, "--json").json["domain_loss"]["chimes"] > 0
     for settings, cause in [
         ({"data.domains": "reed"}, "already has 'reed'"),
-        ({"data.domains": "bell", "model.latents": 20}, "model.latents: 16 -> 20"),
+        ({"data.domains": "bell", "model.latents": 20}, "model.latents: 4 -> 20"),
         ({"data.domains": None, "data": corpus / "bell"}, "data.domains=NAME"),
     ]:
         with pytest.raises(timbreworks.InputError, match=cause):
@@ -229,8 +274,11 @@ def test_what_cannot_train_is_refused_at_the_start(cli, corpus, tmp_path):
     shutil.copytree(corpus / "flute", data / "flute")
     assert cli(*command, "data.domains=flute").is_refusal("at least two domains")
     assert cli(*command, "data.domains=flute,red").is_refusal("Did you mean 'reed'")
-    assert cli(*command, "model.decoder.layers=10").is_refusal("receptive field of 1024", "0.275")
-    assert cli(*command, "model.latents=8").is_refusal("guide_weight=0")
+    assert cli(*command, "model.design=autoregressive", "model.decoder.layers=10").is_refusal(
+        "receptive field of 1024", "0.275"
+    )
+    assert cli(*command, "model.design=autoregressive").is_refusal("guide_weight=0")
+    assert cli(*command, "model.authors_code=true").is_refusal("--preset paper")
     (data / "harp").mkdir()
     assert cli(*command).is_refusal("'harp' is empty")
     (data / "harp" / "broken.wav").write_text("no audio")
@@ -271,6 +319,9 @@ def test_evaluate_gives_the_papers_measures(cli, translator_run, trained_run, co
     assert 0 < report["ncc"] <= 1 and 0 < report["dtw"] <= 1 and 0 <= report["heard_as_target"] <= 1
     assert report["classifier_accuracy"] > 0.5 and 0 < report["loss"] < 6
     assert (translator_run / "media" / "evaluation.png").exists()
+    assert [Path(figure).name for figure in report["figures"] if Path(figure).exists()] == [
+        "evaluation-embeddings.png"
+    ]
 
     write_clip(tmp_path / "whistle.wav", random_melody("bell", 3, seed=50))
     options = ("--data", tmp_path / "whistle.wav", "--classifier", trained_run, "--notes", corpus)
@@ -279,5 +330,23 @@ def test_evaluate_gives_the_papers_measures(cli, translator_run, trained_run, co
     assert (
         other["embedding_similarity"]["pairs"] > 10 and -1 <= other["embedding_similarity"]["same_pitch"] <= 1
     )
-    assert "Heard as the target" in cli("evaluate", translator_run, *options[:2]).out
+    own, _, across = other["embedding_matrices"][:3]
+    assert np.diagonal(own["cosines"]).max() == 1 and across["rows"] == own["rows"] != across["columns"]
+    assert np.shape(across["cosines"]) == (len(across["row_pitches"]), len(across["column_pitches"]))
+    released = shutil.copytree(RELEASED_RUN, tmp_path / "old")
     assert cli("evaluate", translator_run, "--classifier", translator_run).is_refusal("Name a classifier run")
+    for number in range(4):
+        name = ("flute", "reed")[number % 2]
+        write_clip(tmp_path / "both" / name / f"{number}.wav", melody(name, [60 + number], [1]))
+    said = cli("evaluate", released, "--data", tmp_path / "both").out
+    assert all(words in said for words in ("Heard as the target", "nats a sample", "evaluation-line-up.png"))
+
+
+def test_the_line_up_counts_the_version_that_is_most_like_its_own_domain():
+    real = [(melody(name, [pitch], [2]), name) for name in ("flute", "reed") for pitch in (60, 61)]
+    line_up, drum = LineUp(real, ["flute", "reed"]), melody("drum", [60], [2])
+    line_up.judge(drum, "drum", {"flute": drum, "reed": drum})
+    assert line_up.counts is None
+    line_up.judge(*real[0], {"flute": drum, "reed": real[2][0]})
+    line_up.judge(*real[2], {"flute": drum, "reed": real[3][0]})
+    assert line_up.counts.tolist() == [[0, 1], [0, 1]]

@@ -10,10 +10,9 @@ import sys
 from pathlib import Path
 from unittest.mock import patch
 
-import numpy as np
-
 import cluster
 import datamodules
+import numpy as np
 import sweeps
 import timbreworks
 from cluster.jobs.endings import Ending

@@ -4,12 +4,11 @@ import dataclasses
 import inspect
 from pathlib import Path
 
-import typer
-
 import cluster
 import datamodules
 import sweeps
 import timbreworks
+import typer
 from cluster.jobs.profiles import PROFILES
 from datamodules.preparation import PREPARE
 from lightning_modules.tasks import TASKS

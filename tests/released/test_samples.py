@@ -4,9 +4,8 @@ import json
 import shutil
 from pathlib import Path
 
-import pytest
-
 import cluster
+import pytest
 import sweeps
 from cluster.jobs.endings import last_endings
 from cluster.jobs.record import job_of

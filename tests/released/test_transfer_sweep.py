@@ -5,11 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
-
 import timbreworks
-from tests.sweeping import table
+import yaml
 from sweeps import sweep
+from tests.sweeping import table
 from timbreworks.audio.read import read_clip
 
 SAMPLES = Path(__file__).with_name("samples-1")

@@ -103,7 +103,7 @@ STUDY_WORDS = {
         {"base.extractor": {"filters": 1, "random": True}, "base.optim": {"steps": 1, "lr": 1e-4}},
     ),
     "topology": (16, TINY | {"base.model": {"n_fft": 64, "hop_samples": 32}, "base.trainer.max_steps": 1}),
-    "ablations": (4, TINY),
+    "ablations": (3, TINY),
 }
 
 

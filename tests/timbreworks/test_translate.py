@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,18 +10,21 @@ import soundfile
 import timbreworks
 from timbreworks.audio.level import rms
 from timbreworks.audio.synthetic import random_melody
-from timbreworks.trained.translator import blended
+from timbreworks.generation.translation import blended
 
 TUNE = random_melody("flute", 6, seed=9)
+AUTOREGRESSIVE_RUN = Path(__file__).parents[1] / "released/samples-1/runs/translator"
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
-@pytest.mark.parametrize("method", ["exact", "batched"])
+@pytest.mark.parametrize("method", ["parallel", "exact", "batched"])
 @pytest.mark.parametrize("frames", [40, 551, 33333])
 def test_any_length_is_kept_with_its_level(translator_run, frames, method, device):
     content = TUNE.samples[500 : 500 + frames] / 10
-    translator = timbreworks.load(translator_run, device=device)
-    result = translator.translate((content, 22050), "reed", method=method, stretch_seconds=0.15)
+    run, method = (translator_run, "auto") if method == "parallel" else (AUTOREGRESSIVE_RUN, method)
+    result = timbreworks.load(run, device=device).translate(
+        (content, 22050), "reed", method=method, stretch_seconds=0.15
+    )
     assert (len(result.samples), result.sample_rate) == (frames, 22050)
     assert rms(result.samples) == pytest.approx(content.std(), rel=0.02)
 

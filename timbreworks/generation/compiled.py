@@ -29,8 +29,11 @@ class CompiledDecoder:
         def row(*halves: torch.Tensor) -> np.ndarray:
             return side_by_side(*(half.reshape(-1, 1) for half in halves), inputs=0)[:, 0]
 
-        matrices, first = [], decoder.first
-        sums = [row(first.weight, first.weight), row(first.bias, first.bias)]
+        # What the residual and the skips start from: the sample before the last, the last, and a constant.
+        weight, bias, skip = decoder.first.weight, decoder.first.bias, decoder.first_skip
+        taps = F.pad(weight, (2 - weight.shape[1], 0)).T
+        sums = [*(row(tap, skip(tap) - skip(0 * tap)) for tap in taps), row(bias, skip(bias))]
+        matrices = []
         for layer in decoder.each_layer():
             matrices += [
                 side_by_side(layer.signal.weight[..., tap], layer.gate.weight[..., tap]) for tap in (0, 1)
@@ -46,7 +49,7 @@ class CompiledDecoder:
             *tiles.packed(last, dtype),
             decoder.last.bias.float().cpu().numpy()[None],
             decoder.inputs.cpu().numpy(),
-            mu_law.AMPLITUDES.numpy(),
+            decoder.amplitudes.numpy(),
         )
         self.arrays = tuple(map(tiles.aligned, parts))
 
@@ -62,7 +65,7 @@ class CompiledStreams:
         self._decoder, self._time = decoder, 0
         width, slots, kind = decoder.width, sum(decoder.dilations), decoder.dtype
         self._state = (
-            tiles.zeros(count),
+            tiles.zeros(count, 2),
             tiles.zeros(slots, count, width, dtype=kind),
             tiles.zeros(slots, count),
         )

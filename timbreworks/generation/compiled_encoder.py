@@ -48,8 +48,9 @@ class CompiledEncoder:
     def _run_layers(self, hidden: np.ndarray) -> None:
         """In place. Each thread takes a part of the samples, and all meet after each layer."""
         reach, width, largest = self._reach, self._width, float(tiles.largest_integer(self._width))
+        floor = 0.0 if self._encoder.rectifies else -1e30
         rectified, following = (self._inputs(len(hidden) + 2 * reach) for _ in range(2))
-        kernels.as_inputs(hidden, 0, 0.0, rectified[0][reach:-reach], rectified[1][reach:-reach], largest)
+        kernels.as_inputs(hidden, 0, floor, rectified[0][reach:-reach], rectified[1][reach:-reach], largest)
         edges = np.linspace(0, len(hidden), torch.get_num_threads() + 1).astype(int).tolist()
         parts = [
             (
@@ -62,7 +63,7 @@ class CompiledEncoder:
         with ThreadPoolExecutor(len(parts)) as pool:
             for layer in self._layers:
                 tasks = [
-                    pool.submit(kernels.run_encoder_layer, *part, layer, rectified, following, largest)
+                    pool.submit(kernels.run_encoder_layer, *part, layer, rectified, following, floor, largest)
                     for part in parts
                 ]
                 for task in tasks:

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.polynomial import polynomial
 
-from timbreworks.generation.tiles import ROWS, single_tile, tile_of_panels, tile_of_rows
+from timbreworks.generation.tiles import ROWS, prefetch, single_tile, tile_of_panels, tile_of_rows
 
 Array = np.ndarray
 # With no runtime there is no allocation, and no counting of references for threads to contend over.
@@ -145,8 +145,11 @@ def run_frame(
     streams, width, layers = len(sums), gated.shape[1], len(dilations)
     for sample in range(len(codes)):
         for row in range(streams):
+            earlier, last = previous[row, 0], previous[row, 1]
             for channel in range(2 * width):  # the residual's channels, then the skips'
-                sums[row, channel] = start[0, channel] * previous[row] + start[1, channel]
+                sums[row, channel] = (
+                    start[0, channel] * earlier + start[1, channel] * last + start[2, channel]
+                )
         first_slot = 0
         for layer in range(layers):
             slot = first_slot + (time + sample) % dilations[layer]
@@ -158,10 +161,14 @@ def run_frame(
             _add_product(
                 mixed, queues[slot], queue_scales[slot], weights[3 * layer + 1], scales[3 * layer + 1]
             )
+            if layer + 1 < layers:  # the next slot was written long ago, and has left the caches
+                following = first_slot + (time + sample) % dilations[layer + 1]
+                prefetch(queues[following])
+                prefetch(queue_scales[following])
             _gate(mixed, gated)
             as_inputs(gated, 0, -1e30, rows, row_scales, largest)
             _add_product(sums, rows, row_scales, weights[3 * layer + 2], scales[3 * layer + 2])
-            _add_to_rows(sums, start[2 + layer])
+            _add_to_rows(sums, start[3 + layer])
 
         _copy_rows(mixed, conditioning[layers])
         as_inputs(sums, width, 0.0, rows, row_scales, largest)
@@ -175,7 +182,7 @@ def run_frame(
                 codes[sample, row], means[sample, row] = _draw(
                     out[row], temperature, uniforms[sample, row], chances, amplitudes
                 )
-            previous[row] = values[codes[sample, row]]
+            previous[row, 0], previous[row, 1] = previous[row, 1], values[codes[sample, row]]
 
 
 @_compiled
@@ -186,9 +193,10 @@ def run_encoder_layer(
     layer: tuple[int, Array, Array, Array],
     rectified: tuple[Array, Array],
     following: tuple[Array, Array],
+    floor: float,
     largest: float,
 ) -> None:
-    """Adds a layer to `hidden`, whose rows after ReLU start at `first` in `rectified`. Fills `following`."""
+    """Adds a layer to `hidden`, whose rows start at `first` in `rectified`. Fills `following`."""
     dilation, weights, scales, biases = layer
     for start in range(0, len(hidden), len(work[0])):
         sums, at = hidden[start : start + len(work[0])], first + start
@@ -203,4 +211,4 @@ def run_encoder_layer(
         as_inputs(mixed, 0, 0.0, rows, row_scales, largest)
         _add_product(sums, rows, row_scales, weights[3], scales[3])
         _add_to_rows(sums, biases[1])
-        as_inputs(sums, 0, 0.0, following[0][at : at + count], following[1][at:], largest)
+        as_inputs(sums, 0, floor, following[0][at : at + count], following[1][at:], largest)

@@ -8,7 +8,6 @@ from typing import Literal, Protocol
 import numpy as np
 import torch
 
-from timbreworks.audio import mu_law
 from timbreworks.generation.stretches import Stretches
 from timbreworks.generation.tensor_streams import TensorStreams
 from timbreworks.models.wavenet import Decoder, TranslatorNetwork
@@ -93,7 +92,7 @@ def generate_each(
     def advance(streams: Streams, members: np.ndarray, frame: int) -> None:
         uniforms = np.stack([randoms[member].random(size, np.float32) for member in members], axis=1)
         codes, means = streams.frame(latents[members, frame], uniforms, config.temperature)
-        waves[members, frame] = (means if denoise else mu_law.AMPLITUDES.numpy()[codes]).T
+        waves[members, frame] = (means if denoise else decoder.amplitudes.numpy()[codes]).T
 
     with ThreadPoolExecutor(len(groups)) as pool:
         for frame in range(frames):

@@ -42,10 +42,10 @@ class TensorStreams:
         self._skips, self._heads = zeros(chunk, count, width), zeros(chunk, count, width)
         self._logits, self._chances = zeros(chunk, count, mu_law.CODES), zeros(chunk, count, mu_law.CODES)
         self._queues = zeros(sum(decoder.dilations) + 2, 2 * width, count)
-        self._masks = zeros(chunk + 1, count, mu_law.CODES)
-        self._masks[-1] = decoder.inputs[0] / (decoder.inputs[0] - decoder.inputs[-1])  # an input of zero
+        self._masks = zeros(chunk + 2, count, mu_law.CODES)  # the two before the chunk, then its own
+        self._masks[-2:] = decoder.inputs[0] / (decoder.inputs[0] - decoder.inputs[-1])  # an input of zero
         self._codes = torch.arange(mu_law.CODES, device=self._device)
-        self._amplitudes = mu_law.AMPLITUDES.to(self._device)
+        self._amplitudes = decoder.amplitudes.to(self._device)
         self._outputs = zeros(2, chunk, count)
         self._graphs: dict[float, torch.cuda.CUDAGraph | None] = {}
 
@@ -83,11 +83,14 @@ class TensorStreams:
         identity = torch.eye(width, device=self._device)
         steps = decoder.inputs.diff(append=decoder.inputs[-1:])
         # How a layer's input follows from the layer before, or from the mask: a matrix and a constant.
-        matrix, constant = decoder.first.weight * steps, decoder.first(decoder.inputs[:1])
+        *earlier, matrix = (tap[:, None] * steps for tap in decoder.first.weight.T)
+        constant = decoder.first(decoder.inputs[:1].expand(decoder.first.in_features))
         self._matrices, biases = [], []
         for layer in decoder.each_layer():
             past, present = torch.cat([layer.signal.weight, layer.gate.weight / 2]).unbind(2)
             rows = torch.cat([past, present, identity])
+            if not self._matrices:
+                self._earlier_tap = rows @ earlier[0] if earlier else None
             self._matrices.append(rows @ matrix)
             biases.append(rows @ constant)
             matrix, constant = torch.cat([layer.residual.weight / 2, identity], 1), layer.residual.bias
@@ -95,9 +98,12 @@ class TensorStreams:
         # One product sums all the skips: over each layer's gated output, and the first layer's input.
         gated = torch.stack([layer.skip.weight.T / 2 for layer in decoder.each_layer()], 1)
         inputs = torch.zeros_like(gated)
-        inputs[:, 0] = identity
+        first_bias = decoder.first_skip(0 * identity[0])
+        inputs[:, 0] = decoder.first_skip(identity) - first_bias
         self._skip_matrix = torch.cat([gated, inputs]).flatten(0, 1)
-        self._skip_bias = torch.stack([layer.skip.bias for layer in decoder.each_layer()]).sum(0)
+        self._skip_bias = torch.stack([first_bias, *(layer.skip.bias for layer in decoder.each_layer())]).sum(
+            0
+        )
 
     def _index_queues(self) -> None:
         """Where each past tap waits: among the activations if this chunk needs it, and else in a queue."""
@@ -131,12 +137,12 @@ class TensorStreams:
         self._times += self._chunk
         activations.copy_(self._start)
         activations[:, 2 * width : 4 * width].add_(self._queues[reads].transpose(1, 2))
-        self._masks[0] = self._masks[-1]
+        self._masks[:2] = self._masks[-2:].clone()  # they overlap in a chunk of one sample
         self._skips.copy_(self._skip_bias)
         self._heads.copy_(self._head_conditioning)
         self._logits.copy_(self._decoder.last.bias)
         for sample in range(self._chunk):
-            logits, mask = self._next_logits(sample, temperature or 1.0), self._masks[sample + 1]
+            logits, mask = self._next_logits(sample, temperature or 1.0), self._masks[sample + 2]
             if given is not None or not temperature:
                 torch.lt(
                     self._codes, (logits.argmax(1) if given is None else given[sample])[:, None], out=mask
@@ -146,12 +152,14 @@ class TensorStreams:
                 torch.le(chances.cumsum(1), self._uniforms[sample], out=mask)
         self._queues[writes] = activations[:, : 2 * width].transpose(1, 2)
         codes, means = self._outputs
-        torch.sum(self._masks[1:, :, :-1], 2, out=codes)
+        torch.sum(self._masks[2:, :, :-1], 2, out=codes)
         means.copy_(self._chances @ self._amplitudes if temperature else self._amplitudes[codes.long()])
 
     def _next_logits(self, sample: int, temperature: float) -> torch.Tensor:
         decoder, width, now = self._decoder, self._width, self._activations[sample]
-        before = self._masks[sample].T
+        before = self._masks[sample + 1].T
+        if self._earlier_tap is not None:
+            now[:, 0].addmm_(self._earlier_tap, self._masks[sample].T)
         for matrix, layer in zip(self._matrices, now.unbind(1), strict=True):
             signal, gate = layer.addmm_(matrix, before)[2 * width : 4 * width].tanh_().chunk(2)
             torch.addcmul(signal, signal, gate, out=gate)

@@ -16,7 +16,8 @@ from numba.extending import intrinsic
 
 ROWS = 4
 _CACHE_LINE = 64
-_FLOAT, _INT16, _INT32 = ir.FloatType(), ir.IntType(16), ir.IntType(32)
+_VECTORS_AHEAD = 128  # of the weights, which come from the last cache: a CPU stops reading ahead at each page
+_FLOAT, _BYTE, _INT16, _INT32 = ir.FloatType(), ir.IntType(8), ir.IntType(16), ir.IntType(32)
 
 
 def _vector_shape() -> tuple[int, int]:
@@ -77,6 +78,32 @@ def _tile(rows: int, panels: int) -> Callable[..., None]:
     return tile
 
 
+@intrinsic
+def prefetch(typing_context: Any, array: Any) -> Any:
+    """Begin to read a contiguous array into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        found = context.make_array(array)(context, builder, values[0])
+        start, size = (
+            builder.bitcast(found.data, _BYTE.as_pointer()),
+            builder.mul(found.nitems, found.itemsize),
+        )
+        with cgutils.for_range_slice(builder, size.type(0), size, size.type(_CACHE_LINE)) as (offset, _):
+            _prefetch(builder, builder.gep(start, [offset], source_etype=_BYTE))
+
+    return types.void(array), generate
+
+
+def _prefetch(builder: Any, pointer: Any) -> None:
+    """It never faults, so it may point past an array's end."""
+    kind = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer(), _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for_reading, nearest_cache, of_data = _INT32(0), _INT32(3), _INT32(1)
+    builder.call(
+        function, [builder.bitcast(pointer, _BYTE.as_pointer()), for_reading, nearest_cache, of_data]
+    )
+
+
 class _Writer:
     def __init__(self, builder: Any, is_integer: bool) -> None:
         self._builder, self._is_integer = builder, is_integer
@@ -101,6 +128,10 @@ class _Writer:
 
         with cgutils.for_range(builder, depth) as loop:
             places = [builder.mul(builder.add(first, loop.index), number(_VECTORS)) for first in firsts]
+            for at in places:
+                for vector in range(0, _VECTORS, max(1, _CACHE_LINE // (4 * _LANES))):
+                    ahead = builder.add(at, number(_VECTORS_AHEAD + vector))
+                    _prefetch(builder, self._at(weights.data, self._vector, ahead))
             columns = [
                 self._load(weights.data, self._vector, at, vector)
                 for at in places

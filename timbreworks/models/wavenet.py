@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
@@ -13,8 +13,11 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from timbreworks.audio import mu_law
+from timbreworks.errors import InputError
 from timbreworks.hardware import check_memory
+from timbreworks.models import fused_layers
 from timbreworks.models.dilated_conv import DilatedConv, convolve
+from timbreworks.models.sample_codes import AuthorsMuLaw, Codec, MuLaw
 from timbreworks.settings import setting
 
 _BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
@@ -37,19 +40,41 @@ class StackConfig:
 
 @dataclass
 class TranslatorModelConfig:
-    sample_rate: int = setting(8000, at_least=4000, at_most=48000)
-    frame_samples: int = setting(200, at_least=16, at_most=8192)
-    latents: int = setting(16, at_least=1, at_most=4096)
-    encoder: StackConfig = field(default_factory=StackConfig)
-    decoder: StackConfig = field(default_factory=lambda: StackConfig(blocks=2, layers=7))
+    sample_rate: int = setting(16000, at_least=4000, at_most=48000)
+    frame_samples: int = setting(128, at_least=16, at_most=8192)
+    latents: int = setting(4, at_least=1, at_most=4096)
+    encoder: StackConfig = field(default_factory=lambda: StackConfig(layers=4, channels=24))
+    decoder: StackConfig = field(default_factory=lambda: StackConfig(layers=5, channels=48))
     frame_units: int = setting(128, at_least=0, at_most=4096)
     linear_input: bool = True
     denoise: bool = True
+    design: Literal["parallel", "autoregressive"] = setting("parallel", before="autoregressive")
+    authors_code: bool = False  # the network of the published weights, where it departs from the paper
+
+    def check(self) -> None:
+        if self.authors_code and (self.is_parallel or self.linear_input):
+            raise InputError(
+                "model.authors_code is a form of the paper's network. Use it with --preset paper, or leave "
+                "it out."
+            )
+
+    def check_memory(self, domains: int) -> None:
+        weights = 4 * len(self.encoder.dilations) * self.encoder.channels**2
+        weights += 6 * len(self.decoder.dilations) * self.decoder.channels**2 * domains
+        check_memory(_BYTES_A_WEIGHT * weights, "These networks", "Lower their channels, or data.domains.")
+
+    @property
+    def is_parallel(self) -> bool:
+        return self.design == "parallel"
+
+    @property
+    def codec(self) -> Codec:
+        return AuthorsMuLaw if self.authors_code else MuLaw
 
     @property
     def receptive_field(self) -> int:
-        """Of a decoder, in earlier samples."""
-        return 1 + sum(self.decoder.dilations)
+        """Of an autoregressive decoder, in earlier samples."""
+        return 1 + self.authors_code + sum(self.decoder.dilations)
 
     @property
     def encoder_reach(self) -> int:
@@ -81,10 +106,12 @@ class Encoder(nn.Module):
     def __init__(self, config: TranslatorModelConfig) -> None:
         super().__init__()
         width, self._frame_samples = config.encoder.channels, config.frame_samples
+        self.rectifies = not config.authors_code  # a layer's input
+        self._dilations = config.encoder.dilations
         self.first = nn.Linear(3, width)
         self.layers = nn.ModuleList(
             nn.Sequential(
-                nn.ReLU(),
+                nn.ReLU() if self.rectifies else nn.Identity(),
                 DilatedConv(width, 3, dilation, causal=False),
                 nn.ReLU(),
                 nn.Linear(width, width),
@@ -97,6 +124,12 @@ class Encoder(nn.Module):
     def forward(self, values: torch.Tensor, recompute: int = 0) -> torch.Tensor:
         """Mu-law values (batch, samples), in whole frames, to (batch, frames, latents)."""
         hidden = self.embedded(values)
+        if fused_layers.suits(hidden):
+            scratch = fused_layers.scratch_for(hidden, 1, 1, 1)
+            for number, (dilation, plain) in enumerate(zip(self._dilations, self.layers, strict=True)):
+                fused = functools.partial(fused_layers.EncoderLayer.apply, scratch, dilation, self.rectifies)
+                hidden = _run(fused, number < recompute, hidden, *plain.parameters())
+            return self.pooled(hidden)
         layers: Iterable[Any] = self._batched_layers(hidden) if _is_launch_bound(hidden) else self.layers
         for number, layer in enumerate(layers):
             hidden = hidden + _run(layer, number < recompute, hidden)
@@ -104,12 +137,12 @@ class Encoder(nn.Module):
 
     def _batched_layers(self, like: torch.Tensor) -> Iterable[Callable[..., torch.Tensor]]:
         def layer(conv: Any, conv_bias: Any, linear: Any, bias: Any, dilation: int, hidden: Any) -> Any:
-            return F.linear(convolve(hidden.relu(), conv, conv_bias, dilation, dilation).relu(), linear, bias)
+            hidden = hidden.relu() if self.rectifies else hidden
+            return F.linear(convolve(hidden, conv, conv_bias, dilation, dilation).relu(), linear, bias)
 
         convs, linears = ([cast(nn.Sequential, each)[at] for each in self.layers] for at in (1, 3))
         weights = [_stacked(of, name, like) for of in (convs, linears) for name in ("weight", "bias")]
-        dilations = [cast(DilatedConv, conv).dilation[0] for conv in convs]
-        return [functools.partial(layer, *own) for own in zip(*weights, dilations, strict=True)]
+        return [functools.partial(layer, *own) for own in zip(*weights, self._dilations, strict=True)]
 
     def embedded(self, values: torch.Tensor) -> torch.Tensor:
         return self.first(F.pad(values, (1, 1)).unfold(1, 3, 1))
@@ -141,10 +174,11 @@ class Decoder(nn.Module):
         super().__init__()
         self.width, self.dilations = config.decoder.channels, config.decoder.dilations
         self.frame_samples, self.denoise = config.frame_samples, config.denoise
-        values = mu_law.to_values(torch.arange(mu_law.CODES))
+        values, self.amplitudes = config.codec.to_values(torch.arange(mu_law.CODES)), config.codec.amplitudes
         inputs = _LINEAR_GAIN * mu_law.AMPLITUDES if config.linear_input else values
         self.register_buffer("inputs", inputs, persistent=False)
-        self.first = nn.Linear(1, self.width)
+        self.first = nn.Linear(1 + config.authors_code, self.width)  # over past samples, the latest last
+        self.first_skip = nn.Linear(self.width, self.width) if config.authors_code else nn.Identity()
         self.layers = nn.ModuleList(DecoderLayer(self.width, dilation) for dilation in self.dilations)
         self.deepen = _frame_layers(config.latents, config.frame_units)
         # Every layer's own 1x1 projection, and the head's, side by side. They run once a frame.
@@ -164,19 +198,44 @@ class Decoder(nn.Module):
 
     def forward(self, codes: torch.Tensor, latents: torch.Tensor, recompute: int = 0) -> torch.Tensor:
         """For each of `codes` (batch, samples), logits that predict it from latents and earlier codes."""
-        previous = F.pad(self.inputs[codes], (1, -1))
+        taps = self.first.in_features
+        previous = F.pad(self.inputs[codes], (taps, -1)).unfold(1, taps, 1)
         *for_layers, for_head = self.conditioning(self.deepen(latents)).split(2 * self.width, dim=2)
-        hidden = skips = self.first(previous[:, :, None])
+        hidden = self.first(previous)
+        skips = self.first_skip(hidden)
+        all_layers = self._fused_skips if fused_layers.suits(hidden) else self._skips
+        skips = all_layers(hidden, skips, for_layers, recompute)
+        return self.last(_conditioned(self.head(skips.relu()), for_head).relu())
+
+    def _skips(
+        self, hidden: torch.Tensor, skips: torch.Tensor, conditionings: list[torch.Tensor], recompute: int
+    ) -> torch.Tensor:
         layers: Iterable[Any] = self.layers
         if _is_launch_bound(hidden):
             layers = self._batched_layers(hidden)
-            skips = skips + _stacked([layer.skip for layer in self.each_layer()], "bias", hidden).sum(0).to(
-                hidden
-            )
-        for number, (layer, conditioning) in enumerate(zip(layers, for_layers, strict=True)):
+            biases = _stacked([layer.skip for layer in self.each_layer()], "bias", hidden)
+            skips = skips + biases.sum(0).to(hidden)
+        for number, (layer, conditioning) in enumerate(zip(layers, conditionings, strict=True)):
             hidden, skip = _run(layer, number < recompute, hidden, conditioning)
             skips = skips + skip
-        return self.last(_conditioned(self.head(skips.relu()), for_head).relu())
+        return skips
+
+    def _fused_skips(
+        self, hidden: torch.Tensor, skips: torch.Tensor, conditionings: list[torch.Tensor], recompute: int
+    ) -> torch.Tensor:
+        scratch = fused_layers.scratch_for(hidden, 1, 1, 2)
+        doubling = F.pad(hidden.new_ones(self.width), (self.width, 0), value=2)
+        zeros = hidden.new_zeros(()).expand_as(hidden)
+        for number, (layer, conditioning) in enumerate(zip(self.each_layer(), conditionings, strict=True)):
+            fused = functools.partial(fused_layers.DecoderLayer.apply, scratch, self.dilations[number])
+            conv = torch.cat([2 * layer.signal.weight, layer.gate.weight])
+            weights = conv, *layer.residual.parameters(), *layer.skip.parameters()
+            if number < recompute:  # a checkpoint keeps its inputs, and the skips need not be among them
+                hidden, skip = _run(fused, True, hidden, zeros, doubling * conditioning, *weights)
+                skips = skips + skip
+            else:
+                hidden, skips = fused(hidden, skips, doubling * conditioning, *weights)
+        return skips
 
     def _batched_layers(self, like: torch.Tensor) -> Iterable[Callable[..., Any]]:
         """With one convolution for signal and gate, and without the skips' biases or the last residual."""
@@ -202,10 +261,8 @@ class Decoder(nn.Module):
 class TranslatorNetwork(nn.Module):
     def __init__(self, config: TranslatorModelConfig, domains: int) -> None:
         super().__init__()
-        self.config = config
-        weights = 4 * len(config.encoder.dilations) * config.encoder.channels**2
-        weights += 6 * len(config.decoder.dilations) * config.decoder.channels**2 * domains
-        check_memory(_BYTES_A_WEIGHT * weights, "These networks", "Lower their channels, or data.domains.")
+        self.config, self.codec = config, config.codec
+        config.check_memory(domains)
         self.encoder = Encoder(config)
         self.decoders = nn.ModuleList(Decoder(config) for _ in range(domains))
 
@@ -222,13 +279,13 @@ class TranslatorNetwork(nn.Module):
         parts, encode = [], encode or self.encoder
         for first in range(0, codes.shape[1], step):
             before = min(margin, first)
-            latents = encode(mu_law.to_values(codes[:, first - before : first + step + margin]))
+            latents = encode(self.codec.to_values(codes[:, first - before : first + step + margin]))
             parts.append(latents[0, before // frame :][: step // frame])
         return torch.cat(parts).float().cpu().numpy()
 
     def forward(self, codes: torch.Tensor, domain: int) -> torch.Tensor:
         """Teacher-forced logits (batch, samples, 256) for mu-law codes (batch, samples) in whole frames."""
-        return self.decoder(domain)(codes, self.encoder(mu_law.to_values(codes)))
+        return self.decoder(domain)(codes, self.encoder(self.codec.to_values(codes)))
 
     @torch.no_grad()
     def nll_of(self, samples: np.ndarray, domain: int) -> float:
@@ -241,7 +298,7 @@ class TranslatorNetwork(nn.Module):
     def _codes(self, samples: np.ndarray) -> torch.Tensor:
         """(1, samples), with silence to fill the last frame."""
         wave = F.pad(torch.from_numpy(samples), (0, -len(samples) % self.config.frame_samples))
-        return mu_law.to_codes(wave.to(self.encoder.last.weight.device))[None]
+        return self.codec.to_codes(wave.to(self.encoder.last.weight.device))[None]
 
 
 class DomainClassifier(nn.Sequential):
@@ -289,7 +346,7 @@ def _stacked(layers: Iterable[nn.Module], name: str, like: torch.Tensor) -> torc
     return torch.stack([getattr(layer, name) for layer in layers]).to(like.dtype)
 
 
-def _run(layer: Callable[..., torch.Tensor], recompute: bool, *inputs: torch.Tensor) -> torch.Tensor:
+def _run(layer: Callable[..., Any], recompute: bool, *inputs: torch.Tensor) -> Any:
     """With `recompute`, the backward pass runs the layer again and only its inputs are kept."""
     return (
         checkpoint(layer, *inputs, use_reentrant=False, preserve_rng_state=False)

@@ -1,6 +1,6 @@
 """A trained translator."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -14,10 +14,11 @@ from timbreworks.audio.read import MAX_SECONDS, AudioSource, read_clips, source_
 from timbreworks.audio.write import check_audio_output
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.files import PathLike, optional_path
-from timbreworks.generation.sampling import SamplingConfig, encode, generate, stretches_for
+from timbreworks.generation.sampling import SamplingConfig
+from timbreworks.generation.translation import Network, blended, build_network, decoded, encoded
 from timbreworks.hardware import job_device
-from timbreworks.models.wavenet import TranslatorModelConfig, TranslatorNetwork
-from timbreworks.progress import Progress
+from timbreworks.models.wavenet import TranslatorModelConfig
+from timbreworks.progress import log
 from timbreworks.runs.model_file import read_description, read_weights
 from timbreworks.settings import Schema, setting
 
@@ -37,14 +38,16 @@ TRANSLATE = Schema(TranslateConfig)
 class Translator:
     """What `timbreworks.load` gives for a translator run. `model` is a plain `nn.Module`."""
 
-    def __init__(self, model: TranslatorNetwork, domains: list[str]) -> None:
+    def __init__(self, model: Network, domains: list[str]) -> None:
         self.model, self.domains = model, domains
 
     @classmethod
     def load(cls, run: Path, device: str = "auto") -> Self:
         config, domains = describe_translator(run)
-        model = TranslatorNetwork(config, len(domains))
+        model = build_network(config, len(domains))
         model.load_state_dict(read_weights(run))
+        if licence := read_description(run).get("licence"):
+            log.info("%s", licence)
         return cls(model.to(job_device(device)).eval(), domains)
 
     def translate(
@@ -114,19 +117,20 @@ class Translation:
     def run(self) -> list[Clip]:
         model, domains = self._translator.model, self._translator.domains
         rate, results = model.config.sample_rate, []
-        latents, *later = (
-            encode(model, at_rate_and_rms(clip, rate, WORKING_RMS), self._config) for clip in self._clips
-        )
+        latents, *later = (encoded(model, self._samples(clip), self._config) for clip in self._clips)
         for following in later:
             latents = blended(latents, following, self._overlap)
         for domain, output_format in self._deliveries:
-            decoder = model.decoder(domains.index(domain))
-            with Progress(
-                f"Translating to {domain}", stretches_for(decoder, len(latents), rate, self._config).length
-            ) as progress:
-                made = generate(decoder, latents, rate, self._config, progress.advance)
+            made = decoded(model, latents, domains.index(domain), self._config, f"Translating to {domain}")
             results.append(output_format.finish(Clip(made, rate)))
         return results
+
+    def _samples(self, clip: Clip) -> np.ndarray:
+        """The published weights learnt from recordings at their own levels."""
+        model = self._translator.model.config
+        if model.authors_code:
+            return clip.at_rate(model.sample_rate)
+        return at_rate_and_rms(clip, model.sample_rate, WORKING_RMS)
 
     def _frames(self, clip: Clip) -> int:
         model = self._translator.model.config
@@ -135,15 +139,9 @@ class Translation:
         )
 
 
-def blended(first: np.ndarray, second: np.ndarray, overlap: int) -> np.ndarray:
-    """(frames, latents) one after the other, with the paper's linear weights where they overlap."""
-    start, weights = (
-        len(first) - overlap,
-        np.linspace(0, 1, overlap, endpoint=False, dtype=np.float32)[:, None],
-    )
-    return np.concatenate(
-        [first[:start], (1 - weights) * first[start:] + weights * second[:overlap], second[overlap:]]
-    )
+def terms_in(description: Mapping[str, Any]) -> dict[str, str]:
+    """The licence and credits of imported weights."""
+    return {key: description[key] for key in ("licence", "credits") if key in description}
 
 
 def describe_translator(run: Path) -> tuple[TranslatorModelConfig, list[str]]:

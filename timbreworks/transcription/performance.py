@@ -71,7 +71,8 @@ def performance_of(clip: Clip, memo: Memo) -> Performance:
     return memo.get(("performance", clip), None, lambda: analyse_performance(clip))
 
 
-def analyse_performance(clip: Clip) -> Performance:
+def analyse_performance(clip: Clip, solo_polyphony: float = np.inf) -> Performance:
+    """`solo_polyphony` is the most notes at a time, on average, that may still be taken for one voice."""
     wave = torch.from_numpy(at_rate_and_rms(clip, SAMPLE_RATE, WORKING_RMS))
     transcription = transcribe(clip)
     played = [_played(wave, note) for note in transcription]
@@ -88,6 +89,7 @@ def analyse_performance(clip: Clip) -> Performance:
         for mask in (is_pitched, is_steady, is_tracked)
     )
     is_solo = tracked > _SOLO_AGREEMENT and _chord_share(played) < _SOLO_CHORD_SHARE
+    is_solo &= sum(len(note.pitches) for note in played) <= solo_polyphony * max(1, int(is_pitched.sum()))
     played = _one_voice(played, track, is_tracked) if is_solo else played
     is_voiced, musicality = is_pitched | ~track.isnan(), (pitched + steady) / 2
     return Performance(transcription, played, is_voiced, is_solo, pitched, tracked, musicality)

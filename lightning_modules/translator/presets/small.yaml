@@ -1,1 +1,1 @@
-# The defaults: two instruments at 8 kHz within 20 minutes on two cores, with aids that the paper lacks.
+# The defaults: the parallel design at 16 kHz, which learns two instruments within minutes on two cores.

@@ -2,10 +2,9 @@
 model:
   sample_rate: 4000
   frame_samples: 100
-  frame_units: 8
-  encoder: {blocks: 1, layers: 3, channels: 8}
-  decoder: {blocks: 1, layers: 4, channels: 8}
+  encoder: {blocks: 1, layers: 2, channels: 8}
+  decoder: {blocks: 1, layers: 3, channels: 8}
 confusion: {channels: 8}
-data: {batch_size: 4, seconds: 0.1, validation_clips: 2}
+data: {batch_size: 4, seconds: 0.25, validation_clips: 2}
 optim: {schedule: constant, warmup_steps: 5}
-trainer: {max_steps: 40, checkpoint_every: 10, validate_every: 20, export: last}
+trainer: {max_steps: 40, checkpoint_every: 10, validate_every: 20}

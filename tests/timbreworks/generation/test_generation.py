@@ -17,14 +17,16 @@ from timbreworks.models.wavenet import StackConfig, TranslatorModelConfig, Trans
 FRAME, LATENTS = 50, 6
 
 
-def network(channels=12, blocks=2, layers=5, linear_input=True):
+def network(channels=12, blocks=2, layers=5, linear_input=True, authors_code=False):
     config = TranslatorModelConfig(
         4000,
         FRAME,
         LATENTS,
         StackConfig(2, 6, 8),
         StackConfig(blocks, layers, channels),
-        linear_input=linear_input,
+        linear_input=linear_input and not authors_code,
+        design="autoregressive",
+        authors_code=authors_code,
     )
     with seeded(0):
         model = TranslatorNetwork(config, 1)
@@ -58,7 +60,7 @@ PATHS = ["float32", "int16", "cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
     ("channels", "blocks", "layers", "count"), [(12, 2, 5, 1), (40, 1, 7, 7), (128, 4, 3, 13)]
 )
 def test_logits_equal_the_parallel_pass_past_the_receptive_field(path, channels, blocks, layers, count):
-    model, frames = network(channels, blocks, layers, linear_input=channels < 128), 6
+    model, frames = network(channels, blocks, layers, channels < 128, authors_code=channels == 40), 6
     assert frames * FRAME > 2 * model.config.receptive_field
     latents = latents_of(count, frames)
     codes = torch.from_numpy(np.random.default_rng(2).integers(0, 256, (count, frames * FRAME)))
