@@ -104,13 +104,14 @@ class GlobalBatchNorm(GlobalLayer, _BatchNorm):
         count = input.numel() / self.num_features * part.global_rows / part.rows
         with torch.no_grad():
             # Float32 buffers make the statistics of an fp16 input float32 as well.
-            local = torch.batch_norm_update_stats(input, self.running_mean, self.running_var, 0.0)
+            # They are copies, since one value a channel would make the variance NaN even at momentum 0.
+            running = [self.get_buffer("running_mean"), self.get_buffer("running_var")]
+            local = torch.batch_norm_update_stats(input, running[0].clone(), running[1].clone(), 0.0)
             moments = torch.stack(local).double()  # since the variance is a difference of sums
             moments[1].addcmul_(moments[0], moments[0])
             dist.all_reduce(moments.mul_(share))
             moments[1].addcmul_(moments[0], moments[0], value=-1)
             mean, variance = moments.float()
-            running = [self.get_buffer("running_mean"), self.get_buffer("running_var")]
             torch._foreach_lerp_(running, [mean, variance * (count / (count - 1))], self.momentum or 0.0)
         factor = -1 / count if share else 0.0
         return _Normalise.apply(input, self.weight, self.bias, mean, variance, self.eps, factor)

@@ -1,8 +1,15 @@
 """Watching and comparing training runs."""
 
+import os
+import shutil
+import signal
+
+import psutil
 import pytest
 import torch
 
+from tests.processes import descendants, wait_until
+from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_weights
 
 
@@ -17,6 +24,18 @@ def has_advanced(run, steps):
 
     goal = logged() + steps
     return lambda: logged() >= goal
+
+
+def as_if_killed(job, run, folder):
+    """A frozen job's folder is what SIGKILL would leave. The job then finishes, to be the reference."""
+    os.killpg(job.pid, signal.SIGSTOP)
+    wait_until(lambda: all(rank.status() == psutil.STATUS_STOPPED for rank in descendants(job)))
+    copy = RunFolder(shutil.copytree(run.path, folder))
+    os.killpg(job.pid, signal.SIGCONT)
+    message = job.communicate(timeout=200)[1]
+    assert job.returncode == 0, message
+    assert list(copy.checkpoints.glob("*.ckpt")) and not copy.model_file.exists()
+    return copy
 
 
 def assert_same_weights_to_rounding(weights, others):

@@ -1,16 +1,17 @@
 """The timbre autoencoder and the translator on real ranks."""
 
-import os
-import shutil
-import signal
-
-import psutil
 import pytest
 
 from cluster import train
 from lightning_modules.checkpoints import checkpoint_path, read_checkpoint
-from tests.processes import descendants, started, wait_until
-from tests.runs import assert_same_rows_to_rounding, assert_same_weights_to_rounding, has_advanced, untimed
+from tests.processes import started, wait_until
+from tests.runs import (
+    as_if_killed,
+    assert_same_rows_to_rounding,
+    assert_same_weights_to_rounding,
+    has_advanced,
+    untimed,
+)
 from timbreworks.runs.folder import RunFolder
 
 SHARED = {
@@ -34,20 +35,13 @@ def finish(kind, dataset, folder, **settings):
 
 @pytest.mark.parametrize("kind", OWN)
 def test_two_ranks_resume_bit_for_bit_and_equal_one_to_rounding(kind, dataset, tmp_path):
-    unbroken, run = RunFolder(tmp_path / "unbroken"), RunFolder(tmp_path / "broken")
+    unbroken = RunFolder(tmp_path / "unbroken")
     two = {"trainer.devices": 2}
     words = (f"{key}={value}" for key, value in (SHARED | OWN[kind] | two).items())
     folders = ("--data", dataset, "--run-dir", unbroken.path)
     with started("train", kind, *folders, "--preset", "tiny", *words) as job:
         wait_until(has_advanced(unbroken, 6), job, pause=0.002)
-        # A frozen job's folder is what SIGKILL would leave, and the job can go on to be the reference.
-        os.killpg(job.pid, signal.SIGSTOP)
-        wait_until(lambda: all(rank.status() == psutil.STATUS_STOPPED for rank in descendants(job)))
-        shutil.copytree(unbroken.path, run.path)
-        os.killpg(job.pid, signal.SIGCONT)
-        message = job.communicate(timeout=200)[1]
-    assert job.returncode == 0, message
-    assert list(run.checkpoints.glob("*.ckpt")) and not run.model_file.exists()
+        run = as_if_killed(job, unbroken, tmp_path / "broken")
     finish(kind, dataset, run.path, **two)
     assert run.model_file.read_bytes() == unbroken.model_file.read_bytes()
     assert untimed(run) == untimed(unbroken)

@@ -12,7 +12,7 @@ from datamodules.loading.classifier import ClassifierDataModule
 from lightning_modules.checkpoints import saved_steps
 from lightning_modules.classifier.module import ClassifierModule
 from tests.processes import descendants, is_alive, started, wait_until
-from tests.runs import assert_same_to_rounding, has_advanced, untimed
+from tests.runs import as_if_killed, assert_same_to_rounding, has_advanced, untimed
 from timbreworks import TimbreworksError
 from timbreworks.runs.folder import RunFolder
 
@@ -40,13 +40,12 @@ def finish(dataset, run, **settings):
 
 
 def test_two_ranks_survive_every_kind_of_death_bit_for_bit(dataset, tmp_path):
-    run, two = RunFolder(tmp_path / "broken"), "trainer.devices=2"
+    unbroken, two = RunFolder(tmp_path / "unbroken"), "trainer.devices=2"
 
-    with training(dataset, run, two) as job:
-        wait_until(has_advanced(run, 5), job)
-        wait_until(lambda: any(run.checkpoints.glob(".*")), job, pause=0.0002)  # in the middle of a save
-        os.killpg(job.pid, signal.SIGKILL)
-    assert not run.model_file.exists()
+    with training(dataset, unbroken, two) as job:
+        wait_until(has_advanced(unbroken, 5), job)
+        wait_until(lambda: any(unbroken.checkpoints.glob(".*")), job, pause=0.0002)  # in the middle of a save
+        run = as_if_killed(job, unbroken, tmp_path / "broken")
 
     with training(dataset, run, two) as job:
         wait_until(has_advanced(run, 6), job)
@@ -70,7 +69,6 @@ def test_two_ranks_survive_every_kind_of_death_bit_for_bit(dataset, tmp_path):
     assert f"at step {saved_steps(run.checkpoints)[-1]} of" in message
 
     finish(dataset, run, **{"trainer.devices": 2})
-    unbroken = finish(dataset, RunFolder(tmp_path / "unbroken"), **{"trainer.devices": 2})
     assert run.model_file.read_bytes() == unbroken.model_file.read_bytes()
     assert untimed(run) == untimed(unbroken) and len(untimed(run)) == STEPS
     assert not list(run.checkpoints.glob(".*")) and len(saved_steps(run.checkpoints)) <= 3
@@ -83,6 +81,7 @@ def test_a_run_continues_on_another_number_of_devices(dataset, tmp_path, acceler
     if accelerator == "cuda" and torch.cuda.device_count() < devices:
         pytest.skip("needs two CUDA devices")
     same = {"trainer.accelerator": accelerator, "trainer.precision": "fp32", "trainer.validate_every": 3}
+    same["model.texture_share"] = 0.5 * (accelerator == "cpu")  # whose batch norm then meets lone rows
     run = finish(dataset, RunFolder(tmp_path / "moved"), **same | {"trainer.max_steps": 3})
     finish(dataset, run, **same | {"trainer.max_steps": 6, "trainer.devices": devices})
     assert_same_to_rounding(
