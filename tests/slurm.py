@@ -38,6 +38,7 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0,sched_min_interval=0
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
 ReturnToService=2
+SlurmdTimeout=0
 {nodes}
 PartitionName=main Nodes=ALL Default=YES
 PartitionName=spare Nodes=ALL PreemptMode=CANCEL
@@ -131,7 +132,7 @@ class Cluster:
                 server.shutdown()
 
     def notice_failure(self, node):
-        """As after SlurmdTimeout, which if it were short would also take a busy machine for dead."""
+        """As after SlurmdTimeout. That is off, so that the test says when, however busy the machine is."""
         ask("scontrol", "update", f"NodeName={node}", "State=down", "Reason=Not responding")
 
     def kill_processes(self, node=None):

@@ -75,18 +75,14 @@ def cancel(run: RunFolder) -> Status:
     return _status(run, job, job_status)
 
 
-def remote_runs() -> list[RunFolder]:
-    """Those known to be on Kubernetes, whose folders this machine may not see."""
-    return [RunFolder(read_job(file).run_dir) for file in kubernetes_files().values()]
-
-
 def runs_under(root: Path | None) -> list[RunFolder]:
     """The runs in a folder, here or as the pods see it. With none, those here and all on Kubernetes."""
     runs = find_runs(root or Path())
     if not root or not root.is_dir() or any(map(_was_launched_elsewhere, runs)):
         kubernetes.find_jobs()
     found = {run.path.absolute() for run in runs}
-    remote = [run for run in remote_runs() if not root or run.path.is_relative_to(root.absolute())]
+    known = (RunFolder(read_job(file).run_dir) for file in kubernetes_files().values())
+    remote = [run for run in known if not root or run.path.is_relative_to(root.absolute())]
     return runs + [run for run in remote if run.path not in found]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from cluster.jobs.endings import first_failure, forget_endings, last_endings
 from cluster.jobs.profiles import SlurmProfile
 from cluster.jobs.programs import output_of, require
-from cluster.jobs.record import ENDING, SLURM_LOG, SLURM_SCRIPT, Job, JobStatus
+from cluster.jobs.record import ENDING, SLURM_LOG, SLURM_SCRIPT, Job, JobStatus, job_of
 from cluster.jobs.slurm_script import sbatch_environment, script
 from cluster.jobs.workload import JobSize
 from timbreworks.errors import InputError, TimbreworksError
@@ -75,23 +75,8 @@ def log_text(job: Job, lines: int) -> str:
 
 def query(jobs: Sequence[Job]) -> list[JobStatus | None]:
     """By name, which is known before a job is submitted, and which no other job takes when numbers wrap."""
-    names, where = ",".join(job.name for job in jobs), _cluster_option(jobs[0])
-    options = (
-        "--noheader",
-        "--all",
-        "--states=all",
-        "--sort=i",
-        "--Format=Name:|,State:|,RestartCnt:|,Reason:",
-    )
-    try:
-        listed = output_of("squeue", *where, *options, f"--name={names}")
-    except TimbreworksError as error:
-        if not where:
-            raise
-        raise TimbreworksError(
-            f"The cluster {jobs[0].place['clusters']} cannot be asked from here ({error}). Ask there. If the "
-            "job has ended, deleting the run's job/job.json frees it for another cluster."
-        ) from None
+    where = _cluster_option(jobs[0])
+    listed = "".join(_squeue(jobs, option) for option in _separately(where, jobs[0]))
     rows = [line.strip().split("|", 3) for line in listed.splitlines() if line.count("|") >= 3]
     # The newest of each name, and one that is active before any that has ended.
     newest = {name: rest for name, *rest in sorted(rows, key=lambda row: row[1] not in _ENDED)}
@@ -101,6 +86,29 @@ def query(jobs: Sequence[Job]) -> list[JobStatus | None]:
         hidden if is_hidden and job.name not in newest else _job_status(job, *newest.get(job.name, ()))
         for job in jobs
     ]
+
+
+def _squeue(jobs: Sequence[Job], where: list[str]) -> str:
+    names, columns = ",".join(job.name for job in jobs), "--Format=Name:|,State:|,RestartCnt:|,Reason:"
+    try:
+        return output_of(
+            "squeue", *where, "--noheader", "--all", "--states=all", "--sort=i", f"--name={names}", columns
+        )
+    except TimbreworksError as error:
+        if not where:
+            raise
+        raise TimbreworksError(
+            f"The cluster {where[0].partition('=')[2]} cannot be asked from here ({error}). Ask there. If "
+            "the job has ended, deleting the run's job/job.json frees it for another cluster."
+        ) from None
+
+
+def _separately(where: list[str], job: Job) -> list[list[str]]:
+    """Given several clusters, squeue skips one that is down. That will do only before a job is submitted."""
+    stored = "," in "".join(where) and job_of(RunFolder(job.run_dir), {})
+    if stored and stored.place == job.place:
+        return [[f"--clusters={name}"] for name in job.place["clusters"].split(",")]
+    return [where]
 
 
 def _cluster_option(job: Job) -> list[str]:

@@ -11,13 +11,13 @@ import yaml
 
 from cluster.jobs import true_statuses
 from cluster.jobs.manifests import INDEX_ANNOTATION, RUN_ANNOTATION, job_in
-from cluster.jobs.record import job_of
 from cluster.ray.environment import EXPECTED_NODES
 from datamodules.storage.dataset import is_dataset
 from tests.kuberay import RAY_JOB_DEFINITION
 from tests.kubernetes import as_a_kubelet_would, control_plane, kubectl
 from tests.processes import wait_until
 from tests.sweeping import ray_nodes
+from timbreworks.files import write_json
 from timbreworks.runs.folder import RunFolder
 
 AWKWARD = 'it\'s "a" $HOME $(HOME) $$ 100%j #1; é'
@@ -191,7 +191,7 @@ def report(pod, phase, **state):
     kubectl("patch", "pod", pod, "--subresource=status", "--type=merge", f"--patch={json.dumps(news)}")
 
 
-def test_runs_follows_a_job_on_a_real_api_server(launch, cli):
+def test_runs_follows_a_job_on_a_real_api_server(launch, cli, new_machine, monkeypatch):
     folder = f"/data/{AWKWARD}"
     # The strictest of Kubernetes' standards, under which a faulty pod is never made.
     kubectl("label", "namespace", "default", "pod-security.kubernetes.io/enforce=restricted")
@@ -201,13 +201,16 @@ def test_runs_follows_a_job_on_a_real_api_server(launch, cli):
     assert (status(folder).state, status(folder).detail) == ("queued", "ImagePullBackOff")
     assert not launch(*TRAIN, folder).json["submitted"]
     assert launch(*TRAIN, folder, "seed=3").is_refusal("seed: 0 -> 3")
-    job_of(RunFolder(folder)).file.unlink()  # as on a colleague's machine
+    launcher = new_machine()
+    assert cli("runs", "show", folder, "--json").json["detail"] == "ImagePullBackOff"
     assert launch(*TRAIN, folder, "seed=3").is_refusal("other settings")
     assert not launch(*TRAIN, folder).json["submitted"]
 
     for pod in (first, second):
         report(pod, "Running", waiting=None, running={})
-    assert re.search("translator +running", cli("runs", "list").out)
+    for root in ([], ["/data"]):
+        new_machine()
+        assert re.search(f"translator +running .*{job}", cli("runs", "list", *root).out)
 
     lost = {"exitCode": 1, "message": "error: Rank 0 lost touch with another rank"}
     report(first, "Failed", running=None, terminated=lost)
@@ -215,33 +218,49 @@ def test_runs_follows_a_job_on_a_real_api_server(launch, cli):
     wait_until(lambda: status(folder).state == "failed", pause=0.2)
     assert f"Pod {second}: No such data." in cli("runs", "show", folder).out
 
-    assert launch(*TRAIN, folder).json["submitted"]
+    assert launch(*TRAIN, folder, "seed=3").json["submitted"]
     live_pods(job)
+    monkeypatch.setenv("TIMBREWORKS_CACHE", launcher)  # whose record is of the job before
+    assert launch(*TRAIN, folder).is_refusal("other settings")
+    new_machine()
     assert cli("runs", "cancel", folder, "--json").json["status"] == "cancelled"
     assert not kubectl("get", "jobs,pods,services", f"--selector=timbreworks/job={job}", "--output=name")
+    assert job not in cli("runs", "list").out
 
     assert launch(*TRAIN, folder).json["submitted"]
     for pod in live_pods(job):
         report(pod, "Succeeded", terminated={"exitCode": 0})
     wait_until(lambda: status(folder).state == "finished", pause=0.2)
-    again = launch(*TRAIN, folder).json
-    assert (again["status"], again["submitted"]) == ("finished", False)
+    for _ in range(2):
+        again = launch(*TRAIN, folder).json
+        assert (again["status"], again["submitted"]) == ("finished", False)
+        new_machine()
     assert cli("runs", "logs", folder).code == 0
     assert not RunFolder(folder).path.exists()
 
 
-def test_a_ray_job_needs_kuberay_and_fits_its_definition(launch):
+def test_a_ray_job_needs_kuberay_and_fits_its_definition(launch, cli, new_machine):
     assert launch(*SWEEP, "/data/sweep").is_refusal("KubeRay")
     kubectl("create", "--filename=-", given=RAY_JOB_DEFINITION)
     kubectl("wait", "--for=condition=established", "crd/rayjobs.ray.io")
     job = launch(*SWEEP, "/data/sweep").json["job"]  # the server refuses fields that are not defined
-    assert status("/data/sweep").state == "queued"
+    new_machine()
+    assert re.search("/data/sweep +sweep +queued", cli("runs", "list").out)
 
     news = {
         "status": {"jobDeploymentStatus": "Failed", "message": "Last logs:\nerror: All 16 trials failed."}
     }
     kubectl("patch", "rayjob", job, "--subresource=status", "--type=merge", f"--patch={json.dumps(news)}")
     assert (status("/data/sweep").state, status("/data/sweep").detail) == ("failed", "All 16 trials failed.")
+
+
+def test_a_run_on_a_mounted_volume_is_not_taken_for_killed(launch, cli, new_machine, tmp_path):
+    run = RunFolder(tmp_path / "run")
+    job = launch(*TRAIN, run.path, changes=[f"mount_path={tmp_path}"]).json["job"]
+    write_json(run.record_file, {"format_version": 1, "kind": "translator", "status": "running", "job": job})
+    new_machine()
+    assert [found["status"] for found in cli("runs", "list", tmp_path, "--json").json["runs"]] == ["queued"]
+    kubectl("delete", "job", job, "--wait=false")
 
 
 def test_objects_that_the_server_refuses_leave_nothing(launch, cli):

@@ -136,6 +136,12 @@ def test_a_frozen_preparation_runs_as_it_stands(cli, job_words, corpus, tmp_path
     assert cli(*frozen, "--json").json["layout"] == "flat" and (tmp_path / "set/dataset.json").exists()
 
 
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_preparation_on_slurm_has_ray_only_on_several_nodes(cli, corpus, tmp_path, nodes):
+    words = (f"nodes={nodes}", "--", "data", "prepare", corpus, "-o", tmp_path / "set")
+    assert ("export RAY_AUTH_TOKEN=" in cli("launch", "slurm", "--dry-run", *words).out) == (nodes > 1)
+
+
 @pytest.mark.parametrize(("nodes", "kind"), [(1, "Job"), (2, "RayJob")])
 def test_preparation_on_kubernetes_takes_no_gpu(cli, nodes, kind):
     words = (f"nodes={nodes}", "gpus=8", "--", "data", "prepare", "/data/raw", "-o", "s3://bucket/set")
@@ -227,6 +233,24 @@ def test_states_that_a_small_cluster_cannot_show(tmp_path, monkeypatch, listed, 
     (tmp_path / "squeue").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     assert true_statuses([run])[0].state == state
+
+
+def test_a_job_that_a_busy_controller_may_have_taken_is_not_submitted_twice(
+    cli, train, tmp_path, monkeypatch
+):
+    taken = tmp_path / "taken"
+    programs = {
+        "sbatch": f"echo >>{taken}; echo 'Socket timed out on send/recv operation' >&2; exit 1",
+        "squeue": f"test ! -e {taken} || echo '{name_for(RunFolder(tmp_path / 'run'))}|PENDING|0|Priority'",
+        "scontrol": "echo 'ClusterName = busy'",
+    }
+    for name, line in programs.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{line}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    assert "did not say" in cli("launch", "slurm", "--", *train).err
+    assert cli("launch", "slurm", "--json", "--", *train).json["status"] == "queued"
+    assert taken.read_text() == "\n"
 
 
 def test_runs_shows_a_run_that_was_never_launched(cli, trained_run, tmp_path):

@@ -165,6 +165,10 @@ def test_two_nodes_outlive_a_time_limit_and_a_slurmd_and_end_as_two_unbroken_pod
     assert "n2, attempt 2" in log and "n3, attempt 3" in log and len(requeues(folder)) == 2
 
     settings.write_text(text)
+    again = launch(folder, **given).json
+    assert (again["status"], again["submitted"]) == ("finished", False)
+    assert jobs_named(job["job"]) == [job["job_id"]]
+
     pods = tmp_path / f"pods {AWKWARD}"
     words = ("--data", folder / "dataset", "--run-dir", pods, "--preset", "tiny", "--config", settings)
     name = run_pods(cli, tmp_path, "nodes=2", "--", "train", "classifier", *words)
@@ -172,10 +176,6 @@ def test_two_nodes_outlive_a_time_limit_and_a_slurmd_and_end_as_two_unbroken_pod
     assert (record["status"], record["world_size"], record["job"]) == ("finished", 2, name)
     torch.testing.assert_close(read_weights(folder), read_weights(pods), rtol=0, atol=0)
     assert untimed(RunFolder(folder)) == untimed(RunFolder(pods))
-
-    again = launch(folder, **given).json
-    assert (again["status"], again["submitted"]) == ("finished", False)
-    assert jobs_named(job["job"]) == [job["job_id"]]
     assert {path.name for path in tmp_path.glob("*it's*")} == {folder.name, pods.name}
 
 
@@ -205,12 +205,12 @@ def test_a_sweep_uses_both_nodes_and_leaves_no_ray_or_token(cli, pair, tmp_path)
     assert not [file for file in folder.rglob("*") if file.is_file() and token.encode() in file.read_bytes()]
 
 
-def test_two_nodes_prepare_the_dataset_that_one_process_does(cli, corpus, dataset, tmp_path):
+def test_a_job_prepares_the_dataset_that_the_command_does(cli, corpus, dataset, tmp_path):
     output = tmp_path / AWKWARD
 
     def launch(*words):
         command = ("data", "prepare", corpus, "-o", output, "shard_mb=0.5", *words)
-        return cli("launch", "slurm", "--json", "nodes=2", "gpus=8", "cpus=1", "--", *command)
+        return cli("launch", "slurm", "--json", "gpus=8", "cpus=1", "--", *command)
 
     job = launch().json
     assert job["submitted"] and not launch().json["submitted"]
@@ -359,6 +359,11 @@ def test_a_job_is_followed_and_cancelled_on_the_cluster_that_took_it(
     for name in "ab":
         assert cli("runs", "cancel", tmp_path / name, "--json").json["status"] == "cancelled"
     assert not ask("squeue", "--noheader", config=far.config)
+
+    replace(
+        job_of(RunFolder(tmp_path / "b")), place={"clusters": "near,down"}
+    ).save()  # sbatch gave no answer
+    assert status(tmp_path / "b").state == "unknown"
 
 
 def test_a_job_that_never_reaches_the_command_is_not_shown_as_running(launch, tmp_path, monkeypatch):
