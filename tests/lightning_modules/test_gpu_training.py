@@ -35,7 +35,7 @@ NARROW_PAPER = {
     "data.batch_size": 1,
     "data.domains": "flute,reed",
 }
-LAUNCHES = {"classifier": 160, "timbre": 400, "translator": 880}
+LAUNCHES = {"classifier": 160, "timbre": 400, "translator": 1350}
 
 
 def fit(kind, dataset, folder, **settings):
