@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from itertools import chain
 
 from timbreworks.runs.events import FORMAT_VERSION
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.stored import is_inside
 from timbreworks.runs.system import sampled_rows, system_files
 
-_ENDINGS = ("failure", "preemption", "stop", "finish", "killed")
+_OTHER_ENDINGS = ("preemption", "stop", "finish", "killed")
 _RECORDED_ENDINGS = {"finished": "finish", "failed": "failure", "stopped": "stop"}
 _KILLED = "It left no error: it was killed, perhaps for want of memory, or its node was lost."
 _LAST_TIME = 2**35  # a later one has no date
@@ -47,7 +48,10 @@ class Attempt:
 
     @property
     def ending(self) -> Event | None:
-        return next(iter(self.failures), None) or next((e for e in self.events if e.kind in _ENDINGS), None)
+        """A rank that loses touch while the others stop does not make it a failure."""
+        return next(
+            chain((event for event in self.events if event.kind in _OTHER_ENDINGS), self.failures), None
+        )
 
     def merged(self) -> list[Event]:
         """With each row of checkpoints or of skipped steps as one event, and the failures in their order."""
