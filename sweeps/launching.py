@@ -9,7 +9,8 @@ from datamodules.preparation import check_source
 from datamodules.storage.dataset import is_dataset
 from sweeps.resolve import resolve_spec
 from sweeps.results.summary import Results
-from sweeps.running import KIND, check_folder, has_work
+from sweeps.running import KIND, check_folder, check_methods, has_work
+from sweeps.search.earlier import check_earlier
 from sweeps.studies import Study
 from sweeps.tasks import task_class
 from timbreworks.runs.folder import RunFolder
@@ -41,7 +42,8 @@ class SweepWorkload(Workload):
         return words + study + setting_words(self._classifier[1], "classifier.")
 
     def inputs(self) -> list[str]:
-        return self._task.input_files() + ([self.data] if self.data and "://" not in self.data else [])
+        folders = [place for place in (self.data, self.config.start_from) if place and "://" not in place]
+        return self._task.input_files() + folders
 
     def check_folder(self) -> None:
         check_folder(self.config, self.run)
@@ -50,6 +52,8 @@ class SweepWorkload(Workload):
         if self.data:
             check_source(self.data)
         self._task.check()
+        check_methods(self._task)
+        check_earlier(self._task, self.run)
 
     def claim(self) -> None:
         with self.run.claimed(KIND, self.config, resolve_spec):

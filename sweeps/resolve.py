@@ -7,6 +7,7 @@ from typing import Any
 
 from sweeps.search.objectives import located
 from sweeps.specs.config import MAX_TRIALS, SweepConfig
+from sweeps.specs.methods import METHOD_KEYS, parse_method
 from sweeps.specs.space import RANGES, Space
 from sweeps.specs.space_text import Rules, parse_space
 from sweeps.tasks import task_class
@@ -37,11 +38,12 @@ class Template:
 
 
 def resolve_spec(
-    *layers: Layer, run: RunFolder | None = None, template: Template | None = None
+    *layers: Layer, run: RunFolder | None = None, template: Template | None = None, has_space: bool = True
 ) -> SweepConfig:
     """Later layers win. A file's paths are relative to it.
 
     Where `run` holds a sweep, its stored settings take the place of our defaults, presets and default space.
+    With no `has_space`, it describes only the job, for a Tuner of the user's.
     """
     ours = template.spec if template else {}
     kind = task_class(task := _task_name((ours, *layers)))
@@ -53,10 +55,7 @@ def resolve_spec(
         keys = schema.keys_in(layer)
         folders |= dict.fromkeys(keys, layer.parent if isinstance(layer, Path) else Path())
     preset = _in_base(kind.for_sweeping(kind.job.parse(kind.job.preset_file(given.get("preset")) or {})))
-    own_space = _DEFAULT_SPACES / f"{task}.yaml"
-    space = _unfixed(
-        read_yaml(own_space if own_space.is_file() else _DEFAULT_SPACES / "training.yaml"), given
-    )
+    space = _unfixed(_default_space(task, bool(given.get("objectives"))), given)
     if run and run.has_begun("sweep") and read_yaml(run.config_file).get("task") == task:
         kept = _inherited(run, kind, origin, given.get("preset"))
         if "space" in kept:
@@ -69,13 +68,44 @@ def resolve_spec(
     kind.complete(config, folders)
     if config.objective:
         config.objective = located(config.objective, folders["objective"])
+    config.search, config.scheduler = (parse_method(key, getattr(config, key)) for key in METHOD_KEYS)
+    if not has_space:
+        config.space, config.scheduler = {}, "none"
+        return config
+    _choose_methods(config, values)
     config.space = _rules(kind, config, space, folders["space"])
     if Space(config.space, flatten(config.base)).is_grid:
         config.search = "grid"
-        config.scheduler = values.get("scheduler", "none")  # a grid is there to be seen whole
+        if "scheduler" not in values:
+            config.scheduler = "none"  # a grid is there to be seen whole
+        if config.start_from:
+            raise InputError("A grid is gone through whatever an earlier sweep found. Leave start_from out.")
     config.trials = _trial_count(config, values["trials"] if "trials" in given else None)
     set_origin(config, origin)
     return config
+
+
+def _default_space(task: str, spans_the_front: bool) -> dict[str, Any]:
+    own, front = (_DEFAULT_SPACES / f"{task}{suffix}.yaml" for suffix in ("", "-front"))
+    space = read_yaml(own if own.is_file() else _DEFAULT_SPACES / "training.yaml")
+    return space | read_yaml(front) if spans_the_front and front.is_file() else space
+
+
+def _choose_methods(config: SweepConfig, given: Collection[str]) -> None:
+    """Several pairs and one score suit a race, unless the user asks for another scheduler."""
+    config.objectives = list(dict.fromkeys(name.strip() for name in config.objectives))
+    if len(config.objectives) == 1:
+        raise InputError("objectives takes two or more scores. To rank by one, name a function as objective.")
+    if len(getattr(config, "pairs", ())) > 1 and not config.objectives:
+        if not any(key.startswith(("scheduler", "asha.")) for key in given):
+            config.scheduler = "race"
+        if "search" not in given and config.scheduler in ("race", "none"):
+            config.search = "gp"
+    for key, method in (("search", "gp"), ("scheduler", "race")):
+        if config.objectives and getattr(config, key) == method:
+            raise InputError(
+                f"{key}={method} follows one score, and objectives names several. Leave one out."
+            )
 
 
 def _inherited(run: RunFolder, kind: type[SweepTask], now: Origin, preset: str | None) -> dict[str, Any]:

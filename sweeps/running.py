@@ -6,22 +6,23 @@ import re
 import shutil
 import time
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from cluster.ray.driver import RayCluster, check_address, ray_driver
+from cluster.ray.driver import Driver, RayCluster, check_address
 from sweeps.resolve import resolve_spec
-from sweeps.results.live_table import live_table
 from sweeps.results.summary import Results
+from sweeps.search.earlier import check_earlier, keep_earlier
 from sweeps.specs.config import SweepConfig
+from sweeps.specs.methods import tune_scheduler
 from sweeps.tasks import task_class
 from sweeps.tasks.base import SweepTask
-from sweeps.tuning.queue import PLACEMENT_FILE, DriverConfig
-from timbreworks.errors import InputError, TimbreworksError, stopped_by
+from sweeps.tuning.following import Follower
+from sweeps.tuning.setup import DriverConfig
+from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.files import PathLike
 from timbreworks.hardware import choose_device, gpu_fault, usable_cores
 from timbreworks.progress import log
@@ -30,14 +31,9 @@ from timbreworks.runs.media import keep_inputs
 from timbreworks.runs.provenance import without_secrets
 from timbreworks.runs.trials import Trial, TrialStore
 from timbreworks.settings import flatten, read_yaml
-from timbreworks.signals import StopRequest
-from timbreworks.text_files import read_json
 from timbreworks.tracking.mirroring import mirrored
 
 KIND = "sweep"
-_POLL_SECONDS = 0.25
-_THROTTLE_FACTOR = 50  # writing results takes its time from the trials, so it gets a fiftieth of one core
-_FIRST_OVERVIEW_SECONDS = 30
 
 
 def sweep(
@@ -60,13 +56,28 @@ def checked(config: SweepConfig, address: str | None) -> tuple[SweepTask, RayClu
     task = task_class(config.task)(config)
     cluster = _cluster(task, address)
     task.check()
+    check_methods(task)
     return task, cluster
 
 
-def sweep_with(config: SweepConfig, run: RunFolder, address: str | None = None) -> dict[str, Any]:
+def check_methods(task: SweepTask) -> None:
+    """Makes the classes that the spec names, which imports Ray."""
+    if not isinstance(task.config.scheduler, str):
+        tune_scheduler(task.config.scheduler, task.score_names)
+    if not isinstance(task.config.search, str):
+        from sweeps.search.tune_search import TuneSearch
+
+        TuneSearch(task.space, task.config.search, task.objectives, task.score_names)
+
+
+def sweep_with(
+    config: SweepConfig, run: RunFolder, address: str | None = None, driver: Driver | None = None
+) -> dict[str, Any]:
+    """`driver` is one that the caller has started ahead, for that address."""
     deadline = config.max_minutes and time.time() + 60 * config.max_minutes
     check_folder(config, run)
     task, cluster = checked(config, address)
+    check_earlier(task, run)
     with run.claimed(KIND, config, resolve_spec):
         fingerprint, dataset = task.prepare(run)
         run.check_data(fingerprint)
@@ -80,9 +91,11 @@ def sweep_with(config: SweepConfig, run: RunFolder, address: str | None = None) 
             results = Results(task, run)
         with mirrored(run, config.wandb), run.running(_without_secrets(config), fingerprint):
             keep_inputs(run, asdict(config))
+            keep_earlier(task, run, fingerprint)
             try:
                 if has_work(task, results):
-                    _follow(task, run, results, cluster, driver_config(task, run, dataset, deadline))
+                    setup = driver_config(task, run, dataset, deadline)
+                    Follower(task, run, results, setup).follow(cluster, driver)
             finally:
                 results.refresh()
                 results.write_tables()
@@ -110,9 +123,8 @@ def _cluster(task: SweepTask, address: str | None) -> RayCluster:
     if (request.concurrency or 0) > concurrency:
         log.warning("Only %d trials fit this machine at once, so concurrency is held to that.", concurrency)
     # Ray starts a process for each CPU, so it is told only of those that will be used.
-    return RayCluster(
-        None, math.ceil(min(concurrency, task.config.trials) * request.devices * resources.cpus), gpus
-    )
+    cpus = math.ceil(min(concurrency, task.config.trials) * request.devices * resources.cpus)
+    return RayCluster(None, cpus, gpus, task.worker_modules)
 
 
 def has_work(task: SweepTask, results: Results) -> bool:
@@ -131,10 +143,12 @@ def driver_config(task: SweepTask, run: RunFolder, dataset: str, deadline: float
         rules=config.space,
         base={key: base[key] for key in config.space},
         search=config.search,
+        scheduler=config.scheduler,
+        objectives=task.objectives,
+        cases=task.case_count,
         seed=config.seed,
         trials=config.trials,
         retries=config.retries,
-        rungs=len(config.rung_shares),
         reduction=config.asha.reduction,
         deadline=deadline,
         held_out=task.held_out_fingerprint(),
@@ -146,64 +160,6 @@ def _without_secrets(config: Any) -> SweepConfig:
     if hasattr(config, "data"):
         config.data = without_secrets(config.data)
     return config
-
-
-def _follow(
-    task: SweepTask, run: RunFolder, results: Results, cluster: RayCluster, setup: DriverConfig
-) -> None:
-    stop = StopRequest()
-    outputs = [
-        _Throttled(results.write_tables, 0),
-        _Throttled(results.write_overview, _FIRST_OVERVIEW_SECONDS),
-    ]
-    shutil.rmtree(setup.scratch, ignore_errors=True)
-    try:
-        with (
-            stop.listening(),
-            live_table(task, results) as show,
-            ray_driver("sweeps.tuning.driver", asdict(setup), cluster, run.path / "ray.log") as driver,
-        ):
-            is_over = is_placed = False
-            while not is_over:
-                time.sleep(_POLL_SECONDS)
-                is_over = not stop() and driver.has_ended()  # a scheduler's signal ends the driver too
-                if not is_placed and (file := Path(setup.scratch, PLACEMENT_FILE)).exists():
-                    _announce(task, run, **read_json(file))
-                    is_placed = True
-                show(arrived := results.refresh())
-                if stop() and not is_over:
-                    raise stopped_by(stop(), f"after {len(results.ended)} of {setup.trials} trials")
-                for output in outputs if not is_over else ():
-                    output.tick(has_changed=arrived > 0)
-    finally:
-        shutil.rmtree(setup.scratch, ignore_errors=True)
-
-
-def _announce(task: SweepTask, run: RunFolder, gpus: float, concurrency: int) -> None:
-    """Only Ray's driver knows what a joined cluster has."""
-    asked = flatten(task.config.base).get("trainer.precision", "fp32")
-    precision = asked if asked != "auto" else "fp16" if gpus else "fp32"
-    device = f"cuda ({gpus:g} GPU a process)" if gpus else "cpu"
-    log.info("Device: %s, in %s. Trials at a time: %d.", device, precision, concurrency)
-    run.update(device="cuda" if gpus else "cpu", precision=precision)
-
-
-class _Throttled:
-    """Calls a function after a change, but waits in proportion to the time that it takes."""
-
-    def __init__(self, function: Callable[[], None], first_after_seconds: float) -> None:
-        self._function, self._is_due = function, False
-        self._next = time.monotonic() + first_after_seconds
-
-    def tick(self, has_changed: bool) -> None:
-        self._is_due |= has_changed
-        if self._is_due and time.monotonic() >= self._next:
-            began = time.process_time()
-            self._function()
-            self._is_due, self._next = (
-                False,
-                time.monotonic() + _THROTTLE_FACTOR * (time.process_time() - began),
-            )
 
 
 def _all_failed(trials: list[Trial]) -> TimbreworksError:

@@ -14,8 +14,10 @@ from pathlib import Path
 import yaml
 
 from cluster.ray.resources import Resources
+from sweeps.resolve import resolve_spec
 from sweeps.results.summary import Results
 from sweeps.running import checked, driver_config
+from sweeps.search.earlier import keep_earlier
 from sweeps.tuning import worker
 from sweeps.tuning.queue import TrialQueue
 from tests.processes import descendants, free_ports, wait_until
@@ -39,13 +41,22 @@ def write_spec(folder, content, style, **more):
 def without_ray(config, folder, most=100):
     """Every trial in this process, in turn, with none pruned."""
     run, (task, _) = RunFolder(folder), checked(config, None)
-    with run.claimed("sweep", config):
-        setup = driver_config(task, run, task.prepare(run)[1], deadline=None)
+    with run.claimed("sweep", config, resolve_spec):
+        fingerprint, dataset = task.prepare(run)
+        setup = driver_config(task, run, dataset, deadline=None)
+        keep_earlier(task, run, fingerprint)
         write_text(run.config_file, to_yaml(config))
     queue, jobs = TrialQueue(setup, 1), worker.Worker(setup, Resources(1, 0))
     while (job := queue.next_job()) and job["trial"] <= most:
-        queue.update(job["trial"], jobs.run(Trial(**job), lambda news: None))
+        queue.update(job["trial"], jobs.run(Trial(**job), lambda *news: None))
     return Results(task, run)
+
+
+def pairs_of(pair, count=3):
+    """Different pairs, out of two recordings."""
+    content, style = map(str, pair)
+    roles = [(content, style), (style, content), (content, content)]
+    return [{"content": first, "style": second} for first, second in roles[:count]]
 
 
 def scored(number, score, settings=None, **scores):
@@ -56,15 +67,12 @@ def finish(queue, job, score=0.5):
     queue.update(job["trial"], {key: asdict(scored(0, score))[key] for key in ("status", "scores")})
 
 
-# `ray start` adds a node only where Ray may leave loopback. This is how Ray's own tests add one.
+# `ray start` adds a node only where Ray may leave loopback.
 _FURTHER_NODE = """
 import sys, time
-from ray._private.node import Node
-from ray._private.parameter import RayParams
+from cluster.ray.internals import start_node
 
-ports = dict(node_manager_port=0, min_worker_port=0, max_worker_port=0, dashboard_agent_listen_port=None)
-sizes = dict(num_cpus=1, num_gpus=int(sys.argv[2]), object_store_memory=100_000_000)
-node = Node(RayParams(gcs_address=sys.argv[1], **ports, **sizes), head=False)
+node = start_node(1, int(sys.argv[2]), sys.argv[3], False, gcs_address=sys.argv[1], include_log_monitor=False)
 print("block forever")
 time.sleep(3600)
 """
@@ -85,10 +93,12 @@ class RayNodes:
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": os.urandom(32).hex(),
             "RAY_health_check_period_ms": "1000",
+            "RAY_enable_worker_prestart": "0",  # each takes a second, and Tune can use none
+            "RAY_prestart_worker_first_driver": "0",
         }
 
-    def start(self, gpus=0, inside=(), **variables):
-        """A node with one CPU."""
+    def start(self, gpus=0, inside=(), cpus=1, **variables):
+        """The head, where none is alive, and else a further node, which has one CPU."""
         head = [
             "-m",
             "ray.scripts.scripts",
@@ -96,13 +106,17 @@ class RayNodes:
             "--head",
             f"--port={self._port}",
             "--block",
-            "--num-cpus=1",
+            f"--num-cpus={cpus}",
         ]
         head += [f"--num-gpus={gpus}", "--include-dashboard=false", f"--temp-dir={self._home}"]
         head += ["--object-store-memory=100000000", "--min-worker-port=0", "--max-worker-port=0"]
         head += ["--dashboard-agent-listen-port=0", "--disable-usage-stats"]
-        further = ["-c", _FURTHER_NODE, self.address, str(gpus)]
-        command = [*inside, sys.executable, *(further if self.processes else head)]
+        further = ["-c", _FURTHER_NODE, self.address, str(gpus), str(self._home)]
+        command = [
+            *inside,
+            sys.executable,
+            *(further if any(p.poll() is None for p in self.processes) else head),
+        ]
         log = self._home / f"node-{len(self.processes)}.log"
         environment = os.environ | self.variables | {"HOME": str(self._home), "PYTHONUNBUFFERED": "1"}
         with log.open("w") as file:

@@ -1,5 +1,7 @@
 """sweep."""
 
+import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -46,13 +48,19 @@ def sweep(
 
     Example: timbreworks sweep --study weight-ratio speech.wav rooster.wav --run-dir runs/ratio
     """
-    with command(as_json) as outcome:
+    with command(as_json) as outcome, ExitStack() as held:
+        from cluster.ray.driver import ray_driver
+        from sweeps.tuning import DRIVER_MODULE
+
+        # Ray's imports and this process's take seconds each, and can go on side by side.
+        is_worth_it = run_dir and not print_config and "torch" not in sys.modules
+        driver = held.enter_context(ray_driver(DRIVER_MODULE, address)) if is_worth_it else None
         from timbreworks.runs.folder import RunFolder
 
         chosen = resolved_study(given, study, data, run_dir, preset, config)
         if print_config:
             return outcome.show_config(chosen.config)
-        report = chosen.run(RunFolder(required(run_dir, "--run-dir")), address)
+        report = chosen.run(RunFolder(required(run_dir, "--run-dir")), address, driver)
         outcome.show(report, *sweep_lines(report))
 
 
@@ -97,14 +105,16 @@ def sweep_lines(report: dict[str, Any]) -> list[str]:
         f"and the starting preset {cell(preset['score'])}."
     )
     if held_out := report["held_out"]:
-        lines.append(
-            f"The held-out recordings failed: {held_out['error']}"
-            if "error" in held_out
-            else "On held-out recordings they have {} and {}.".format(
-                *(cell(held_out[name]["score"]) for name in ("best", "preset"))
-            )
-        )
-    if report["remaining"]:
-        lines.append(f"Time ran out with {report['remaining']} trials to go. The same command continues.")
+        lines.append(_held_out_line(held_out))
+    lines += report["warnings"]
     files = ("best.wav", "best.yaml", "model.safetensors", "trials.csv", "media/front.png", "media/grid.png")
     return [*lines, f"In {folder}: " + ", ".join(name for name in files if (folder / name).exists())]
+
+
+def _held_out_line(held_out: dict[str, Any]) -> str:
+    if "error" in held_out:
+        return f"The held-out recordings failed: {held_out['error']}"
+    best, preset = (cell(held_out[name]["score"]) for name in ("best", "preset"))
+    error = held_out.get("standard_error")
+    spread = f": a gain of {cell(held_out['gain'])}, with a standard error of {cell(error)}" if error else ""
+    return f"On held-out recordings they have {best} and {preset}{spread}."

@@ -1,8 +1,4 @@
-"""One node of a Ray cluster that spans a scheduler's allocation, for as long as a block lasts.
-
-`ray start` would find its own address by way of a public one. Here each node is told its address, and starts
-as in Ray's own `cluster_utils`.
-"""
+"""One node of a Ray cluster that spans a scheduler's allocation, for as long as a block lasts."""
 
 import os
 import socket
@@ -11,14 +7,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
-from cluster.ray.environment import (
-    EXPECTED_NODES,
-    OBJECT_STORE_BYTES,
-    end_session,
-    private_environment,
-    short_scratch,
-)
+from cluster.ray.environment import EXPECTED_NODES, end_session, private_environment, short_scratch
+from cluster.ray.internals import start_node
 from timbreworks.errors import TimbreworksError
 from timbreworks.processes import receive_arguments, start_child
 from timbreworks.signals import signals_held
@@ -78,28 +70,12 @@ def _answers(address: str) -> bool:
 
 def _serve() -> None:
     node = RayNode(**receive_arguments(lambda: end_session(os.getpid())))
-    from ray._private.node import Node
-    from ray._private.parameter import RayParams
-
-    role = (
+    role: dict[str, Any] = (
         {"gcs_server_port": int(node.head.rpartition(":")[2])} if node.is_head else {"gcs_address": node.head}
     )
-    parameters = RayParams(
-        node_ip_address=node.address,
-        num_cpus=node.cpus,
-        num_gpus=node.gpus,
-        object_store_memory=OBJECT_STORE_BYTES,
-        temp_dir=str(Path.cwd()),
-        include_dashboard=False,
-        no_monitor=True,
-        # Any free ports, since another job may share the host.
-        node_manager_port=0,
-        min_worker_port=0,
-        max_worker_port=0,
-        dashboard_agent_listen_port=None,
-        **role,
+    _running = start_node(
+        node.cpus, node.gpus, str(Path.cwd()), node.is_head, node_ip_address=node.address, **role
     )
-    _running = Node(parameters, head=node.is_head, shutdown_at_exit=False, spawn_reaper=False)
     Path(_READY).touch()
     while True:
         time.sleep(60)

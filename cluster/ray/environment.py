@@ -1,6 +1,7 @@
 """Ray's processes: an environment that keeps them off the network, a scratch folder, and their shutdown."""
 
 import os
+import secrets
 import shutil
 import site
 import tempfile
@@ -23,6 +24,11 @@ _QUIET = {
 _PRIVATE = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too: Ray takes loopback, or the address given
     "RAY_AUTH_MODE": "token",
+    "RAY_BACKEND_LOG_LEVEL": "warning",
+    "RAY_LOGGER_LEVEL": "warning",
+    "RAY_enable_worker_prestart": "0",  # Tune cannot use those workers
+    "RAY_prestart_worker_first_driver": "0",
+    "RAY_enable_metrics_collection": "0",  # for a dashboard that never runs
     # Trials run in threads, whose own heaps glibc keeps giving back. That cost short trials an eighth.
     "MALLOC_ARENA_MAX": "1",
 }
@@ -52,7 +58,7 @@ def private_environment(inherited: Mapping[str, str], scratch: str) -> dict[str,
     Path(scratch, "ray_bootstrap_config.yaml").write_text("{}\n")
     places = {"HOME": scratch, _REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
     own = {name: value for name, value in inherited.items() if not name.startswith("RAY_")}
-    return joining_environment(own) | _PRIVATE | places
+    return joining_environment(own) | _PRIVATE | places | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
 
 
 def restore_home() -> None:

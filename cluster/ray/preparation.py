@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import secrets
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
@@ -35,11 +34,14 @@ def prepare_on_ray(
     messages = ray_log.with_suffix(".jsonl")
     messages.touch()
     order = {"config": asdict(config), "arguments": [source, output, layout], "messages": str(messages)}
-    with messages.open("rb") as file, ray_driver(__name__, order, RayCluster(address), ray_log) as driver:
+    with (
+        messages.open("rb") as file,
+        ray_driver(__name__, address) as driver,
+        driver.working(order, RayCluster(address), ray_log),
+    ):
         try:
-            while not driver.has_ended():
+            while not driver.has_ended(_POLL_SECONDS):
                 _relay(file)
-                time.sleep(_POLL_SECONDS)
         finally:
             _relay(file)
             messages.unlink()

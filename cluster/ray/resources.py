@@ -9,6 +9,7 @@ from cluster.ray.environment import restore_home
 from timbreworks.errors import InputError
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+COORDINATOR = {"memory": 2.0**26}  # of a trial whose ranks are Ray Train's, and which computes nothing itself
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,10 @@ class Resources:
     @property
     def threads(self) -> int:
         return max(1, int(self.cpus))
+
+    @property
+    def for_tune(self) -> dict[str, float]:
+        return {"CPU": self.cpus, "GPU": self.gpus}
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,7 @@ class ResourceRequest:
         gpus = float(any(gpus for _, gpus in nodes)) if self.gpus is None else self.gpus
         # A trial that computes on the CPU keeps its core busy, however small a part of it Ray reserves.
         each = Resources(self.cpus if gpus else math.ceil(self.cpus), gpus)
-        slots = sum(
-            min(_fitting(cpus, each.cpus), _fitting(gpus, each.gpus)) // self.devices for cpus, gpus in nodes
-        )
-        if not slots:
+        if not (slots := self.slots(each, nodes)):
             cpus, gpus = max(nodes, key=lambda node: node[::-1])
             raise InputError(
                 f"A trial needs {self.devices * each.cpus:g} CPUs and {self.devices * each.gpus:g} GPUs on "
@@ -46,6 +48,11 @@ class ResourceRequest:
                 + (", or base.trainer.devices." if self.devices > 1 else ".")
             )
         return each, min(slots, self.concurrency or slots)
+
+    def slots(self, each: Resources, nodes: Sequence[tuple[float, float]]) -> int:
+        return sum(
+            min(_fitting(cpus, each.cpus), _fitting(gpus, each.gpus)) // self.devices for cpus, gpus in nodes
+        )
 
 
 def apply_resources(resources: Resources) -> None:

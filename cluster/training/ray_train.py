@@ -18,7 +18,7 @@ from ray.util.queue import Empty, Queue
 from cluster.ray.resources import Resources, apply_resources
 from cluster.training.launcher import RankArguments
 from timbreworks.errors import Stopped, TimbreworksError, describe, stopped_by
-from timbreworks.processes import tune_garbage_collector
+from timbreworks.processes import speed_up_start
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.signals import StopRequest
@@ -77,7 +77,7 @@ def run_ray_ranks(
 
 
 def _rank(arguments: RankArguments, resources: Resources, rows: Queue, answers: Queue) -> None:
-    tune_garbage_collector()
+    speed_up_start()
     from cluster.training.layout import Layout
     from cluster.training.rank import join
     from cluster.training.trainer import fit

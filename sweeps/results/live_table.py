@@ -39,7 +39,7 @@ def _table(task: SweepTask, results: Results) -> Table:
     pruned, failed = (sum(trial.status == status for trial in ended) for status in ("pruned", "failed"))
     title = f"{len(ended)} of {task.config.trials} trials have ended: {pruned} pruned, {failed} failed"
     table = Table(title=title if results.trials else "Starting Ray", title_justify="left", box=None)
-    scores = list(dict.fromkeys(["score", *task.front]))
+    scores = list(dict.fromkeys(["score", *task.axes]))
     for name in ("trial", "status", *scores):
         table.add_column(name.removesuffix("_score"), no_wrap=True)
     table.add_column("settings", overflow="fold")

@@ -1,5 +1,6 @@
-"""A sweep's pictures: the front beside what mattered, and a grid's spectrograms."""
+"""A sweep's pictures: the front beside what mattered, and spectrograms."""
 
+import importlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -24,17 +25,18 @@ def draw_front(
     axes: Mapping[str, int],
     importance: Mapping[str, float],
 ) -> None:
-    up, across = axes
+    up, across, *_ = axes
     finished = [trial for trial in trials if trial.status == "finished"]
     groups: list[tuple[str, Sequence[Trial], str, dict[str, Any]]] = [
-        ("pruned, as it was then", [t for t in trials if t.status == "pruned"], "x", {"color": "silver"}),
+        ("pruned", [t for t in trials if t.status == "pruned"], "x", {"color": "silver"}),
         ("finished", finished, "o", {"color": "grey"}),
         ("front", front, "o-", {"color": "tab:blue"}),
         ("preset", [t for t in finished if t.trial == PRESET_TRIAL], "ks", {"fillstyle": "none", "ms": 11}),
         ("best", [best], "*", {"color": "tab:red", "ms": 14}),
     ]
     with figure_file(path, 11, 4.5) as figure:
-        left, right = figure.subplots(1, 2, width_ratios=(2, 1))
+        margins = {"left": 0.06, "right": 0.98, "bottom": 0.11, "top": 0.92, "wspace": 0.45}
+        left, right = _axes_by_hand(figure, 1, 2, width_ratios=(2, 1), **margins)
         for label, group, marks, looks in groups:
             left.plot(
                 [t.scores[across] for t in group], [t.scores[up] for t in group], marks, label=label, **looks
@@ -46,6 +48,32 @@ def draw_front(
         left.legend()
         right.barh(list(importance)[::-1], list(importance.values())[::-1])
         right.set(xlim=(0, 1), title="What mattered" if importance else "Too few trials to say what mattered")
+
+
+def draw_best(path: Path, panels: Sequence[tuple[str, Clip]]) -> None:
+    height = 2.3 * len(panels)
+    with figure_file(path, 10, height) as figure:
+        margins = {
+            "left": 0.07,
+            "right": 0.98,
+            "bottom": 0.45 / height,
+            "top": 1 - 0.3 / height,
+            "hspace": 0.45,
+        }
+        for axis, (role, clip) in zip(_axes_by_hand(figure, len(panels), 1, **margins), panels, strict=True):
+            draw_spectrogram(axis, role, clip)
+
+
+def load_matplotlib() -> None:
+    """Ahead of the pictures, for which it is half of the wait."""
+    importlib.import_module("matplotlib.figure")
+    importlib.import_module("matplotlib.backends.backend_agg")
+
+
+def _axes_by_hand(figure: Any, rows: int, columns: int, **grid: Any) -> list[Any]:
+    """An automatic layout draws everything twice, while the user waits for the sweep to end."""
+    figure.set_layout_engine(None)
+    return list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=grid).flat)
 
 
 def draw_grid(

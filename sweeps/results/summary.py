@@ -1,15 +1,16 @@
 """What a sweep shows for its trials: the table, the best one, the Pareto front and what mattered."""
 
-from dataclasses import asdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sweeps.results.plots import draw_front, draw_grid
-from sweeps.search.sampler import importance
+from sweeps.results.carry_over import doubts
+from sweeps.results.importance import importance
+from sweeps.results.plots import draw_best, draw_front, draw_grid
 from sweeps.tasks.base import SweepTask
+from timbreworks.audio.clip import Clip
 from timbreworks.audio.read import read_clip
 from timbreworks.files import write_bytes
-from timbreworks.plots import draw_spectrograms
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.trials import PRESET_TRIAL, Trial, TrialStore, best_of, pareto_front
 from timbreworks.tables import write_table
@@ -21,6 +22,8 @@ class Results:
         self.trials = self._records.read_all()
         self._open = {number for number, trial in self.trials.items() if not trial.has_ended}
         self._copied: int | None = None
+        self._drawn: int | None = None
+        self._shares: tuple[int, dict[str, float]] = (0, {})  # with the number of trials behind them
 
     @property
     def ended(self) -> list[Trial]:
@@ -59,23 +62,23 @@ class Results:
         """Slower than the tables."""
         if not (best := self.best):
             return
-        shares = importance(self._task.space, self.ended)
+        shares = self._importance()
         rows = [{"setting": key, "importance": share} for key, share in shares.items()]
         write_table(self._run.path / "importance.csv", ["setting", "importance"], rows)
-        front = pareto_front(self.ended, self._task.front)
-        draw_front(self._run.media / "front.png", self.ended, front, best, self._task.front, shares)
+        front = pareto_front(self.ended, self._task.axes)
+        draw_front(self._run.media / "front.png", self.ended, front, best, self._task.axes, shares)
+
+    def draw_best(self) -> None:
+        if (best := self.best) and best.trial != self._drawn and (inputs := self._inputs(best)):
+            result = read_clip(self._records.folder(best.trial) / "audio.wav", max_seconds=float("inf"))
+            draw_best(self._run.media / "best.png", [*inputs, ("Best", result)])
+            self._drawn = best.trial
 
     def draw_audio(self) -> None:
-        if not (best := self.best) or not (self._run.path / "best.wav").exists():
-            return
-        files = self._task.heard(self._records.folder(best.trial))
-        inputs = [(role, read_clip(path, max_seconds=float("inf"))) for role, path in files.items()]
-        result = read_clip(self._run.path / "best.wav", max_seconds=float("inf"))
-        draw_spectrograms(self._run.media / "best.png", [*inputs, ("Best", result)])
-        if self._task.space.is_grid:
-            draw_grid(
-                self._run.media / "grid.png", inputs, self._in_grid_order(), self._task.space, self._records
-            )
+        self.draw_best()
+        if self._task.space.is_grid and (best := self.best) and (inputs := self._inputs(best)):
+            trials = self._in_grid_order()
+            draw_grid(self._run.media / "grid.png", inputs, trials, self._task.space, self._records)
 
     def held_out(self) -> dict[str, Any] | None:
         best, fingerprint = self.best, self._task.held_out_fingerprint()
@@ -90,13 +93,39 @@ class Results:
             **{status: sum(trial.status == status for trial in ended) for status in ("pruned", "failed")},
             "best": best and self._shown(best),
             "preset": preset and self._shown(preset),
-            "pareto": [self._shown(trial) for trial in pareto_front(ended, self._task.front)],
-            "importance": importance(self._task.space, ended),
+            "pareto": [self._shown(trial) for trial in pareto_front(ended, self._task.axes)],
+            "importance": self._importance(),
             "held_out": self.held_out(),
+            "warnings": list(self._warnings()),
         }
         if self._task.space.is_grid:
             report["grid"] = [self._shown(trial) | {"error": trial.error} for trial in self._in_grid_order()]
         return report
+
+    def _inputs(self, trial: Trial) -> list[tuple[str, Clip]]:
+        """By their roles. None where the trial has no audio."""
+        folder = self._records.folder(trial.trial)
+        files = self._task.heard(folder) if (folder / "audio.wav").exists() else {}
+        return [(role, read_clip(path, max_seconds=float("inf"))) for role, path in files.items()]
+
+    def _importance(self) -> dict[str, float]:
+        if len(ended := self.ended) != self._shares[0]:
+            self._shares = len(ended), importance(self._task.space, ended)
+        return self._shares[1]
+
+    def _warnings(self) -> Iterator[str]:
+        config, best, held_out = self._task.config, self.best, self.held_out()
+        if (remaining := config.trials - len(self.ended)) and config.max_minutes:
+            yield f"Time ran out with {remaining} trials to go. The same command continues."
+        elif remaining > 0:
+            yield f"The searcher had no more to suggest, with {remaining} trials to go."
+        if not best or best.trial == PRESET_TRIAL or self._task.space.is_grid:
+            return
+        preset_file = self._records.folder(PRESET_TRIAL) / "config.yaml"
+        if held_out and "error" not in held_out:
+            yield from doubts(held_out, preset_file)
+        elif hasattr(config, "held_out") and not config.held_out:
+            yield "The winner may fit only the searched recordings. To find out, list others in held_out."
 
     def _in_grid_order(self) -> list[Trial]:
         """A starting preset that is off the grid comes last."""
@@ -111,7 +140,7 @@ class Results:
     def _row(trial: Trial) -> dict[str, Any]:
         early = trial.scores["score"] if trial.status == "pruned" else None
         return (
-            asdict(trial) | trial.scores | trial.settings | {"score": trial.score, "score_when_pruned": early}
+            vars(trial) | trial.scores | trial.settings | {"score": trial.score, "score_when_pruned": early}
         )
 
     def _copy_best(self, folder: Path) -> None:

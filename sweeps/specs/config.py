@@ -1,13 +1,13 @@
 """The settings that every sweep has. Each task adds its inputs, and `base`. docs/sweeps.md explains them."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 from timbreworks.errors import InputError
 from timbreworks.settings import setting
 from timbreworks.tracking.config import WandbConfig
 
-MAX_TRIALS = 10_000
+MAX_TRIALS, MAX_SEED = 10_000, 2**31
 
 
 @dataclass
@@ -31,23 +31,20 @@ class SweepConfig:
     task: str = "transfer"
     preset: str | None = None
     space: dict[str, Any] | None = None
-    search: Literal["optuna", "random", "grid"] = "optuna"
-    scheduler: Literal["asha", "none"] = "asha"
+    search: Any = "optuna"  # see `methods.Method`
+    scheduler: Any = "asha"
     asha: AshaConfig = field(default_factory=AshaConfig)
     objective: str | None = None
+    objectives: list[str] = setting([])
+    start_from: str | None = setting(None, role="placement", path=True)
     trials: int = setting(16, role="grows", at_least=1, at_most=MAX_TRIALS)
-    seed: int = setting(0, at_least=0, below=2**31)
+    seed: int = setting(0, at_least=0, below=MAX_SEED)
     max_minutes: float | None = setting(None, role="placement", above=0)
     concurrency: int | None = setting(None, role="placement", at_least=1, at_most=1024)
     resources: ResourcesConfig = field(default_factory=ResourcesConfig)
     retries: int = setting(2, role="placement", at_least=0, at_most=100)
+    wait_minutes: float = setting(10.0, role="placement", at_least=0, at_most=1e6)
     wandb: WandbConfig = field(default_factory=WandbConfig)
 
     if TYPE_CHECKING:
         base: Any = None
-
-    @property
-    def rung_shares(self) -> list[float]:
-        """The shares of a trial's work after which ASHA may stop it."""
-        rungs = self.asha.rungs if self.scheduler == "asha" else 0
-        return [self.asha.reduction ** (rung - rungs) for rung in range(rungs)]

@@ -22,6 +22,13 @@ class Rule:
             return value in self.values
         return value is not None and self.extremes[0] <= value <= self.extremes[-1]
 
+    def share_of(self, value: float) -> float:
+        """Where it lies in the range, from 0 to 1, on the scale on which it is drawn."""
+        low, high = self.extremes
+        if self.kind == "loguniform":
+            return math.log(value / low) / math.log(high / low) if value > 0 else -math.inf
+        return (value - low) / (high - low or 1)
+
     @property
     def extremes(self) -> list[Any]:
         """Each listed value, or the ends of a range. `randint` leaves its upper end out, as in Ray Tune."""
@@ -40,6 +47,7 @@ class Space:
             for kind, values in rule.items()
             if kind != "when"
         ]
+        self._alternatives = {key: [rule for rule in self.rules if rule.key == key] for key in rules}
         self._grid = [rule for rule in self.rules if rule.kind == "grid"]
         self.is_grid = self._grid == self.rules
 
@@ -58,7 +66,10 @@ class Space:
 
     def rules_of(self, settings: Settings) -> Iterator[Rule]:
         for key in settings:
-            yield next(rule for rule in self.rules if rule.key == key and self._applies(rule, settings))
+            yield next(rule for rule in self._alternatives[key] if self._applies(rule, settings))
+
+    def contains(self, settings: Settings) -> bool:
+        return all(rule.contains(settings[rule.key]) for rule in self.rules_of(settings))
 
     @property
     def combinations(self) -> int:
@@ -71,6 +82,10 @@ class Space:
         for rule in reversed(self._grid):
             number, indices[rule.name] = divmod(number, len(rule.values))
         return indices
+
+    def grid_indices_of_trial(self, number: int) -> dict[str, int]:
+        """Trial 1 is the preset."""
+        return self.grid_indices(number - 2)
 
     def grid(self) -> list[Settings]:
         """Each distinct point of a space that is all grid."""
@@ -92,4 +107,6 @@ class Space:
         return self.draw(lambda rule: rule.values[indices[rule.name]])
 
     def _applies(self, rule: Rule, settings: Settings) -> bool:
-        return all(settings.get(key, self._base[key]) in values for key, values in rule.when.items())
+        return not rule.when or all(
+            settings.get(key, self._base[key]) in values for key, values in rule.when.items()
+        )

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from cluster.ray.driver import Driver
 from sweeps.resolve import Layer, Template, resolve_spec
 from sweeps.running import KIND, check_folder, checked, sweep_with
 from sweeps.specs.config import SweepConfig
@@ -27,10 +28,10 @@ class Study:
     # The data and settings of a classifier that is to be trained first, in the sweep's folder.
     classifier: tuple[str, Any] | None = None
 
-    def run(self, run: RunFolder, address: str | None) -> dict[str, Any]:
+    def run(self, run: RunFolder, address: str | None, driver: Driver | None = None) -> dict[str, Any]:
         if self.classifier:
             self._train_classifier(run, address, *self.classifier)
-        return sweep_with(self.config, run, address)
+        return sweep_with(self.config, run, address, driver)
 
     def _train_classifier(self, run: RunFolder, address: str | None, data: str, settings: Any) -> None:
         from cluster.training.job import train_with

@@ -1,14 +1,14 @@
 """What sweeps of transfer and of texture share: a trial makes one piece of audio for each case."""
 
 import functools
-import statistics
+import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from cluster.ray.resources import ResourceRequest
 from sweeps.specs.space import Settings
-from sweeps.tasks.base import ProgressCallback, Scores, SweepTask, TrialContext, fingerprint_of
+from sweeps.tasks.base import ProgressCallback, Scores, SweepTask, TrialContext, fingerprint_of, mean_scores
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.output_format import OutputFormat
 from timbreworks.audio.read import read_clip
@@ -18,7 +18,7 @@ from timbreworks.memo import Memo
 from timbreworks.optimisation.jobs import Result
 from timbreworks.optimisation.optimise import Watch
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.trials import audio_name
+from timbreworks.runs.trials import Trial, audio_name, read_trial, write_trial
 from timbreworks.settings import to_yaml
 
 Case = list[str]  # the files from which one result is made
@@ -33,6 +33,10 @@ class OptimisationTask(SweepTask):
 
     def cases(self, held_out: bool = False) -> list[Case]:
         raise NotImplementedError
+
+    @property
+    def case_count(self) -> int:
+        return len(self.cases())
 
     def check_clips(self, config: Any, clips: list[Clip]) -> None:
         """Refuse settings that do not suit them, by building the engine."""
@@ -65,57 +69,62 @@ class OptimisationTask(SweepTask):
             raise InputError(f"base.threads={threads} is more than resources.cpus={cpus:g}. Leave one out.")
         return self._request(self.config.base.device, "device", threads or 1)
 
-    def run(self, settings: Settings, folder: Path, place: TrialContext, watch: ProgressCallback) -> Scores:
-        return self._run_cases(self.cases(), settings, folder, place, watch)
+    def run(self, trial: Trial, folder: Path, place: TrialContext, watch: ProgressCallback) -> Scores:
+        return mean_scores(self._run_cases(self.cases(), trial, folder, place, watch))
+
+    def save_state(self, trial: Trial, folder: Path, done: float, checkpoint: Path) -> bool:
+        shutil.copytree(folder, checkpoint, dirs_exist_ok=True)
+        write_trial(checkpoint, trial)
+        return True
+
+    def load_state(self, checkpoint: Path, trial: Trial, folder: Path) -> None:
+        """Under other settings it begins anew: a score must be that of the settings beside it."""
+        if (saved := read_trial(checkpoint)) and saved.settings == trial.settings:
+            shutil.copytree(checkpoint, folder)
+            trial.cases, trial.rung_scores = saved.cases, saved.rung_scores
 
     def held_out_fingerprint(self) -> str | None:
         return fingerprint_of(paths) if (paths := [p for case in self.cases(True) for p in case]) else None
 
-    def run_held_out(self, settings: Settings, folder: Path, place: TrialContext) -> Scores:
-        return self._run_cases(self.cases(held_out=True), settings, folder, place, lambda *_: None)
+    def run_held_out(self, settings: Settings, folder: Path, place: TrialContext) -> list[Scores]:
+        return self._run_cases(self.cases(held_out=True), Trial(0, settings), folder, place, lambda *_: None)
 
     def _run_cases(
-        self,
-        cases: Sequence[Case],
-        settings: Settings,
-        folder: Path,
-        place: TrialContext,
-        watch: ProgressCallback,
-    ) -> Scores:
-        config, done = self.trial_config(settings), list[Scores]()
+        self, cases: Sequence[Case], trial: Trial, folder: Path, place: TrialContext, watch: ProgressCallback
+    ) -> list[Scores]:
+        """It makes those that `trial.cases` lacks, and fills that in."""
+        config = self.trial_config(trial.settings)
         # The thread count changes rounding, so it is pinned: best.yaml then gives best.wav to the bit.
         config.threads = config.threads or place.resources.threads
         write_text(folder / "config.yaml", to_yaml(config))
+        trial.cases = trial.cases or [None] * len(cases)
+        done = [scores for scores in trial.cases if scores]
 
         def scored(audio: Clip, result: Result | None = None) -> Scores:
-            case = cases[len(done)]
-            scores = self.score(config, self._clips(case), audio, result)
-            return self.ranked(
-                scores, settings, samples=audio.samples, sample_rate=audio.sample_rate, inputs=case
-            )
+            scores = self.score(config, clips, audio, result)
+            heard = {"samples": audio.samples, "sample_rate": audio.sample_rate, "inputs": cases[number]}
+            return self.ranked(scores, trial.settings, **heard)
 
         def so_far(audio: Callable[[], Clip]) -> Scores:
             """Written too, since it is all that a pruned trial leaves to listen to."""
-            raw, output = audio(), folder / audio_name("audio", len(done))
-            output_format = OutputFormat.like(self._clips(cases[len(done)])[:1], output, None, raw.seconds)
-            return _mean([*done, scored(output_format.finish(raw))])
+            raw = audio()
+            output_format = OutputFormat.like(clips[:1], output, None, raw.seconds)
+            return mean_scores([*done, scored(output_format.finish(raw))])
 
         def stepped(share: float, audio: Callable[[], Clip]) -> None:
             watch((len(done) + share) / len(cases), functools.partial(so_far, audio) if share < 1 else None)
 
-        for number, case in enumerate(cases):
+        for number in [number for number in trial.case_order(len(cases)) if not trial.cases[number]]:
             if done:
-                watch(number / len(cases), lambda: _mean(done))
-            result = self.make(config, self._clips(case), folder / audio_name("audio", number), stepped)
+                watch(len(done) / len(cases), lambda: mean_scores(done))
+            clips, output = self._clips(cases[number]), folder / audio_name("audio", number)
+            result = self.make(config, clips, output, stepped)
             if result.diverged:
                 raise TimbreworksError("The optimisation diverged. Lower optim.lr or the loss weights.")
             done.append(scored(Clip(result.samples, result.sample_rate), result))
-        return _mean(done)
+            trial.cases[number] = done[-1]
+        return [scores for scores in trial.cases if scores]
 
     def _clips(self, case: Case) -> list[Clip]:
         read = functools.partial(read_clip, max_seconds=self.config.base.max_seconds)
         return [self.memo.get(("clip", path), None, functools.partial(read, path)) for path in case]
-
-
-def _mean(scores: Sequence[Scores]) -> Scores:
-    return {name: statistics.fmean(one[name] for one in scores) for name in scores[0]}

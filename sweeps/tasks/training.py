@@ -2,8 +2,9 @@
 
 import functools
 import math
+import shutil
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, make_dataclass
+from dataclasses import dataclass, field, make_dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,8 +12,9 @@ from cluster.ray.resources import ResourceRequest
 from cluster.training.job import dataset_for, supervise
 from datamodules.preparation import check_source
 from datamodules.storage.dataset import Dataset
+from lightning_modules import checkpoints
 from lightning_modules.task import Task
-from lightning_modules.tasks import VALIDATION_SHARE, task_named
+from lightning_modules.tasks import VALIDATION_SHARE, build, task_named
 from sweeps.specs.config import SweepConfig
 from sweeps.specs.space import Settings
 from sweeps.tasks.base import ProgressCallback, Scores, SweepTask, TrialContext
@@ -22,7 +24,9 @@ from timbreworks.hardware import choose_device
 from timbreworks.plugins import plugin_names
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
-from timbreworks.settings import setting, to_yaml
+from timbreworks.runs.trials import Trial
+from timbreworks.settings import flatten, setting, to_yaml
+from timbreworks.settings.origin import ORIGIN_KEY
 from timbreworks.signals import StopRequest
 from timbreworks.tracking.config import WandbConfig
 from timbreworks.trained.plugins import BUNDLED_TASKS, GROUP
@@ -48,6 +52,7 @@ class TrainingTask(SweepTask):
 
     task: ClassVar[Task]
     front: ClassVar = {"score": 1, "training_seconds": -1}
+    worker_modules = ("sweeps.tasks.training", "cluster.training.trainer")
     unsearchable = (*_PLACEMENT, *_VALIDATION_DATA)
 
     @classmethod
@@ -64,7 +69,7 @@ class TrainingTask(SweepTask):
             config.data = str((folders["data"] / Path(config.data).expanduser()).absolute())
         if config.base.trainer.nodes > 1:
             raise InputError("A trial's devices are on one node. Leave base.trainer.nodes out.")
-        if config.base.wandb != WandbConfig():
+        if replace(config.base.wandb, log_model=False) != WandbConfig():
             raise InputError("A sweep sends its trials to wandb itself. Move base.wandb to wandb.")
 
     def check(self) -> None:
@@ -90,7 +95,52 @@ class TrainingTask(SweepTask):
             raise InputError("The ranks of one trial cannot share a GPU. Leave resources.gpus out.")
         return self._request(trainer.accelerator, "trainer.accelerator", 1, trainer.devices)
 
-    def run(self, settings: Settings, folder: Path, place: TrialContext, watch: ProgressCallback) -> Scores:
+    def report_points(self, settings: Settings) -> list[float]:
+        trainer = self.trial_config(settings).trainer
+        every = trainer.validate_every
+        return [step / trainer.max_steps for step in range(every, trainer.max_steps, every)]
+
+    def cached_dataset(self) -> str:
+        values = flatten(self.trial_config({"trainer.export": "best"}))  # which needs validation clips
+        data = build(self.config.task, self.config.data, config=values | {ORIGIN_KEY: None})[1]
+        return data.dataset.location
+
+    def for_checkpointing(self, settings: Settings) -> Settings:
+        return settings | {"trainer.checkpoint_every": self.trial_config(settings).trainer.validate_every}
+
+    def save_state(self, trial: Trial, folder: Path, done: float, checkpoint: Path) -> bool:
+        """As a run folder."""
+        run, copy, trainer = (
+            RunFolder(folder / "run"),
+            RunFolder(checkpoint),
+            self.trial_config(trial.settings).trainer,
+        )
+        saved = checkpoints.saved_steps(run.checkpoints)
+        if (step := saved[-1] if done == 1 else round(done * trainer.max_steps)) not in saved:
+            return False
+        kept = [earlier for earlier in saved if earlier <= step] if trainer.export == "best" else [step]
+        files = [run.record_file, run.config_file, run.metrics.path, *[run.model_file] * (done == 1)]
+        copy.checkpoints.mkdir()
+        for file in files + [checkpoints.checkpoint_path(run.checkpoints, one) for one in kept]:
+            shutil.copyfile(file, checkpoint / file.relative_to(run.path))
+        copy.metrics.rewind(step)
+        return True
+
+    def load_state(self, checkpoint: Path, trial: Trial, folder: Path) -> None:
+        """The weights and the optimiser's moments go on, under the trial's own settings."""
+        config, run, saved = (
+            self.trial_config(trial.settings),
+            RunFolder(folder / "run"),
+            RunFolder(checkpoint),
+        )
+        with run.claimed(self.config.task, config):
+            shutil.copytree(saved.checkpoints, run.checkpoints)
+            shutil.copyfile(saved.metrics.path, run.metrics.path)
+        if config.optim.weight_decay != self.job.stored(saved.config_file).optim.weight_decay:
+            _set_weight_decay(run, config.optim.weight_decay)
+
+    def run(self, trial: Trial, folder: Path, place: TrialContext, watch: ProgressCallback) -> Scores:
+        settings = trial.settings
         config, run = self.trial_config(settings), RunFolder(folder / "run")
         write_text(folder / "config.yaml", to_yaml(config))
         reasons: list[BaseException] = []
@@ -154,6 +204,16 @@ def _class_for(name: str) -> type[TrainingTask]:
     attributes = {"task": task, "job": task.schema, "columns": (*task.sweep_metrics, "training_seconds")}
     config_type = make_dataclass("TrainingSweep", [base], bases=(TrainingSweep,))
     return type("TrainingTask", (TrainingTask,), attributes | {"config_type": config_type})
+
+
+def _set_weight_decay(run: RunFolder, weight_decay: float) -> None:
+    """An optimiser restores it with its state, whereas the schedule sets the learning rate anew."""
+    latest = checkpoints.checkpoint_path(run.checkpoints, checkpoints.saved_steps(run.checkpoints)[-1])
+    state = checkpoints.read_checkpoint(latest)
+    for optimizer in state["optimizer_states"]:
+        for group in optimizer["param_groups"]:
+            group["weight_decay"] = weight_decay
+    checkpoints.write_checkpoint(latest, state)
 
 
 def _launch(

@@ -52,6 +52,11 @@ class TransferTask(OptimisationTask):
         if config.base.start == "auto" and not config.base.optimises_gains:
             config.base.start = "matched"  # which it would be anyway, and the default space goes by `start`
 
+    @property
+    def score_names(self) -> list[str]:
+        absent = ("notes", "smoothness") if self.config.score_version == 1 else ()
+        return [name for name in super().score_names if name not in absent]
+
     def trial_config(self, settings: Settings) -> TransferConfig:
         """Where a spectrogram's settings are searched, trials that draw their defaults use them too."""
         config = super().trial_config(settings)

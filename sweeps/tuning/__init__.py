@@ -1,1 +1,3 @@
 """Running trials on Ray Tune."""
+
+DRIVER_MODULE = __name__

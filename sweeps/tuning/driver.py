@@ -5,134 +5,150 @@
 
 import json
 import os
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 from ray import tune
-from ray.tune.schedulers import ASHAScheduler
+from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.search import Searcher
 
-from cluster.ray.driver import drive
+from cluster.ray.driver import announce_success
 from cluster.ray.nodes import check_files, check_gpus, node_sizes
-from cluster.ray.resources import ResourceRequest, Resources
-from sweeps.tuning.queue import PLACEMENT_FILE, DriverConfig, TrialQueue
-from timbreworks.files import write_json
-from timbreworks.processes import tune_garbage_collector
+from cluster.ray.resources import COORDINATOR, ResourceRequest, Resources
+from sweeps.specs.methods import tune_scheduler
+from sweeps.tuning.queue import TrialQueue
+from sweeps.tuning.schedulers import QueueScheduler, SparingScheduler, job_of
+from sweeps.tuning.setup import DriverConfig, Placement
+from timbreworks.processes import speed_up_start
 from timbreworks.runs.trials import Trial
 
-# The records hold all that Tune's own logs and snapshots would, at a cost that grows with the sweep.
 _TUNE_VARIABLES = {
+    # The records hold all that Tune's own logs and snapshots would, at a cost that grows with the sweep.
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "1e9",
+    "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",  # a failed trial has no score
 }
-_COORDINATOR = {"memory": 2**26}  # a trial whose ranks are Ray Train's computes nothing itself
+_SECONDS_BETWEEN_NODE_CHECKS = 1
 
 
 def main(fields: dict[str, Any], has_joined: bool) -> None:
     setup = DriverConfig(**fields)
     request = ResourceRequest(**setup.request)
     resources, concurrency = request.allocate(node_sizes())
+    placement = Placement(resources.cpus, resources.gpus, concurrency)
     if has_joined:
         check_files(Path(setup.scratch), setup.inputs)
     if has_joined and resources.gpus:
         check_gpus()
-    write_json(Path(setup.scratch, PLACEMENT_FILE), {"gpus": resources.gpus, "concurrency": concurrency})
+    placement.write(setup)
+
+    def has_room() -> bool:
+        return request.slots(resources, node_sizes()) > 0
+
+    if has_joined:
+        threading.Thread(target=_watch_nodes, args=(setup, placement, has_room), daemon=True).start()
     queue = TrialQueue(setup, concurrency)
-    # By default Tune starts one worker at a time, each of which takes seconds.
+    # By default Tune starts one worker at a time.
     os.environ.update(_TUNE_VARIABLES, TUNE_MAX_PENDING_TRIALS_PG=str(concurrency))
 
-    def trainable(config: dict[str, str]) -> dict[str, Any]:
+    def trainable(config: dict[str, Any]) -> dict[str, Any]:
         return _run_job(setup, resources, Trial(**json.loads(config["job"])))
 
-    reserved = _COORDINATOR if request.devices > 1 else {"cpu": resources.cpus, "gpu": resources.gpus}
+    recorder = _Recorder(queue, has_room)
+    named = setup.scheduler
+    scheduler = QueueScheduler(queue) if isinstance(named, str) else SparingScheduler(tune_scheduler(named))
     tune.Tuner(
-        tune.with_resources(trainable, reserved),
+        tune.with_resources(trainable, COORDINATOR if request.devices > 1 else resources.for_tune),
         tune_config=tune.TuneConfig(
-            search_alg=_QueueSearcher(queue),
-            scheduler=_Scheduler(setup, queue),
+            search_alg=_QueueSearcher(queue, recorder),
+            scheduler=scheduler,
             num_samples=-1,
             trial_dirname_creator=lambda trial: trial.trial_id,  # the default spells out the settings
-            reuse_actors=True,  # a new worker spends seconds importing torch
+            reuse_actors=True,  # a worker keeps the audio and its analysis
         ),
-        run_config=tune.RunConfig(
-            name="tune", storage_path=setup.scratch, callbacks=[_RecordOutcome(queue)], verbose=0
-        ),
+        run_config=tune.RunConfig(name="tune", storage_path=setup.scratch, callbacks=[recorder], verbose=0),
     ).fit()
+
+
+def _watch_nodes(setup: DriverConfig, placement: Placement, has_room: Callable[[], bool]) -> None:
+    """Tune itself would wait for ever, and say so only in its log."""
+    while True:
+        time.sleep(_SECONDS_BETWEEN_NODE_CHECKS)
+        if (found := has_room()) != placement.has_room:
+            placement.has_room = found
+            placement.write(setup)
 
 
 def _run_job(setup: DriverConfig, resources: Resources, trial: Trial) -> dict[str, Any]:
     """In a worker."""
-    tune_garbage_collector()
+    speed_up_start()
     from sweeps.tuning.worker import process_worker
 
-    # A pruned run saves before it ends. By default Tune waits 2 s for that, and then fails the next trial.
-    os.environ["TUNE_FUNCTION_THREAD_TIMEOUT_S"] = "86400"
+    def result(changes: dict[str, Any], progress: float, iteration: int) -> dict[str, Any]:
+        """Tune would count iterations anew after a pause, since it has no checkpoint of the trial."""
+        clocks = {"progress": progress, "training_iteration": iteration}
+        return changes.get("scores", {}) | clocks | {"changes": json.dumps(changes)}
+
     changes = process_worker(setup, resources).run(
-        trial, lambda changes: tune.report({"changes": json.dumps(changes)})
+        trial, lambda changes, progress: tune.report(result(changes, progress, len(trial.rung_scores)))
     )
-    return {"changes": json.dumps(changes), "done": True}
+    return result(changes, 1.0, len(trial.rung_scores) + 1) | {"done": True}
 
 
-def _number(trial: Any) -> int:
-    return json.loads(trial.config["job"])["trial"]
+class _Recorder(tune.Callback):
+    """Tells the queue what becomes of each trial."""
+
+    def __init__(self, queue: TrialQueue, has_room: Callable[[], bool]) -> None:
+        self._queue, self._has_room = queue, has_room
+        self._open: set[TuneTrial] = set()
+
+    @property
+    def paused(self) -> int:
+        return sum(trial.status == TuneTrial.PAUSED for trial in self._open)
+
+    def on_trial_result(
+        self, iteration: int, trials: list[Any], trial: TuneTrial, result: dict[str, Any], **info: Any
+    ) -> None:
+        changes = json.loads(result["changes"])
+        if result["done"]:
+            changes.setdefault("status", "pruned")
+        record = self._queue.update(job_of(trial)["trial"], changes)
+        if result["done"]:
+            self._open.discard(trial)
+        else:
+            self._open.add(trial)
+            trial.set_config({"job": json.dumps(asdict(record))})  # from which a paused trial goes on
+
+    def on_trial_complete(self, iteration: int, trials: list[Any], trial: TuneTrial, **info: Any) -> None:
+        if trial in self._open:  # the scheduler has stopped it between two results
+            self._open.remove(trial)
+            self._queue.update(job_of(trial)["trial"], {"status": "pruned"})
+
+    def on_trial_error(self, iteration: int, trials: list[Any], trial: TuneTrial, **info: Any) -> None:
+        self._open.discard(trial)
+        cause = _cause(Path(trial.error_file).read_text(errors="replace"))
+        self._queue.worker_died(job_of(trial)["trial"], cause, uses_a_retry=self._has_room())
 
 
 class _QueueSearcher(Searcher):
-    def __init__(self, queue: TrialQueue) -> None:
-        super().__init__("changes", "max")
-        self._queue = queue
+    def __init__(self, queue: TrialQueue, recorder: _Recorder) -> None:
+        super().__init__("score", "max")
+        self._queue, self._recorder = queue, recorder
 
     def suggest(self, trial_id: str) -> Any:
-        if job := self._queue.next_job():
+        if job := self._queue.next_job(self._recorder.paused):
             return {"job": json.dumps(job)}  # as text, since Tune reads meanings into nested values
-        if self._queue.is_idle:
-            os._exit(0)  # all is on record, and Tune would spend seconds on summing up
-        return None
+        if not self._queue.is_idle:
+            return None
+        announce_success()  # all is on record, and Tune spends seconds on summing up
+        return Searcher.FINISHED
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        pass
-
-
-class _Scheduler(tune.schedulers.FIFOScheduler):
-    """Ray's ASHA, told of the trials before a restart. It never prunes the first few trials."""
-
-    def __init__(self, setup: DriverConfig, queue: TrialQueue) -> None:
-        super().__init__()
-        self._queue, self._reduction = queue, setup.reduction
-        longest = setup.reduction ** max(setup.rungs, 1)
-        self._asha = ASHAScheduler("work", "score", "max", longest, 1, setup.reduction)
-        for trial in queue.ended_before:
-            for rung, score in enumerate(trial.rung_scores):
-                if score is not None:
-                    self._should_prune(trial.trial, rung, score)
-
-    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
-        number, changes = _number(trial), json.loads(result["changes"])
-        rungs = changes["rung_scores"]
-        if self._should_prune(number, len(rungs) - 1, rungs[-1]) and number > self._reduction:
-            changes["status"] = "pruned"
-        self._queue.update(number, changes)
-        return self.STOP if "status" in changes else self.CONTINUE
-
-    def _should_prune(self, number: int, rung: int, score: float) -> bool:
-        stub = SimpleNamespace(trial_id=number)
-        self._asha.on_trial_add(None, stub)
-        result = {"work": self._reduction**rung, "score": score}
-        return self._asha.on_trial_result(None, stub, result) == self.STOP
-
-
-class _RecordOutcome(tune.Callback):
-    def __init__(self, queue: TrialQueue) -> None:
-        self._queue = queue
-
-    def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
-        changes = json.loads(trial.last_result["changes"])
-        if "rung_scores" not in changes:  # else the scheduler has pruned it
-            self._queue.update(_number(trial), changes)
-
-    def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
-        self._queue.worker_died(_number(trial), _cause(Path(trial.error_file).read_text(errors="replace")))
+        """The queue hears of it from `_Recorder`, which also knows the cause of an error."""
 
 
 def _cause(error: str) -> str:
@@ -143,7 +159,3 @@ def _cause(error: str) -> str:
     if "died" in error or "ChildProcessError" in error or "unavailable" in error:
         return "Its worker died, perhaps for want of memory."
     return f"Its worker failed: {error.strip().splitlines()[-1]}"
-
-
-if __name__ == "__main__":
-    drive(main)

@@ -2,9 +2,12 @@ import pytest
 
 from sweeps.resolve import resolve_spec
 from sweeps.tasks import task_class
+from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import changed_settings, to_yaml
 
 ADAM = "{loguniform: [0.01, 1], when: {optim.name: adam}}"
+SECOND = "  - {content: style.wav, style: content.wav}\n"
+PBT = "{hyperparam_mutations: {strength: [0.5]}}"
 
 
 @pytest.fixture
@@ -61,6 +64,40 @@ def test_every_preset_has_a_valid_default_space(pair, task):
         assert sweep.space.keys
 
 
+@pytest.mark.parametrize(
+    ("text", "methods"),
+    [
+        ("", ("optuna", "asha")),
+        (SECOND, ("gp", "race")),
+        (SECOND + "search: Random", ("random", "race")),
+        (SECOND + "scheduler: none", ("gp", "none")),
+        (SECOND + "asha: {rungs: 1}", ("optuna", "asha")),
+        (SECOND + "objectives: style_score, content_score", ("optuna", "asha")),
+    ],
+)
+def test_several_pairs_race_unless_the_user_says_otherwise(spec, text, methods):
+    config = resolve_spec(spec(text))
+    assert (config.search, config.scheduler) == methods
+    assert (config.space["strength"] == [{"uniform": [0.05, 1]}]) == ("objectives" in text)
+
+
+@pytest.mark.parametrize("name", ["ASHAScheduler", "ray.tune.schedulers.ASHAScheduler"])
+def test_a_class_is_stored_so_that_only_the_user_can_have_it_imported(spec, tmp_path, name):
+    config, run = resolve_spec(spec(f"scheduler: {name}")), RunFolder(tmp_path / "run")
+    assert config.scheduler == {"class_path": "ray.tune.schedulers:ASHAScheduler", "init_args": {}}
+    with run.claimed("sweep", config), run.running(config, "data"):
+        run.update(origin={"preset": None, "keys": []})
+    assert resolve_spec(run.config_file).scheduler == config.scheduler
+    assert resolve_spec(spec(""), run=run).scheduler == "asha"
+
+
+def test_a_sweep_of_several_pairs_that_began_with_asha_keeps_it(spec, tmp_path):
+    config, run = resolve_spec(spec(SECOND), {"scheduler": "asha"}), RunFolder(tmp_path / "run")
+    with run.claimed("sweep", config), run.running(config, "data"):
+        run.update(origin=None)  # as release 0.1 left it
+    assert resolve_spec(spec(SECOND), run=run) == config
+
+
 def test_a_grid_is_gone_through_once_after_the_preset(spec):
     config = resolve_spec(
         spec("space: {seed: {grid: [5, 6, 7]}, start: {grid: [noise, content]}}\ntrials: 6")
@@ -103,6 +140,23 @@ def test_a_grid_is_gone_through_once_after_the_preset(spec):
         ("space: {seed: {choice: [1], when: {strength: 1}}, strength: {uniform: [0, 1]}}", "from a range"),
         ("objective: mine.py:quiet", "no function named quiet"),
         ("objective: gone.py:loud", "gone.py"),
+        ("objectives: [style_score]", "two or more"),
+        ("objectives: [style_score, contnt_score]", "'content_score'"),
+        ("objectives: [style_score, notes]\nscore_version: 1", "'notes' is not known"),
+        ("objectives: [style_score, pitch]\nsearch: gp", "one score"),
+        ("scheduler: race", "needs several"),
+        ("search: optna", "'optuna'"),
+        ("search: [optuna]", "class_path"),
+        ("search: gone.Searcher", "cannot be imported"),
+        ("search: ray.tune.schedulers.ASHAScheduler", "subclass of ray.Searcher"),
+        ("search: {class_path: ray.tune.search.optuna.OptunaSearch, init_args: {metric: lost}}", "'lost'"),
+        ("search: {class_path: ray.tune.search.optuna.OptunaSearch, init_args: {sed: 1}}", "init_args"),
+        ("search: Repeatr", "'Repeater'"),
+        ("scheduler: {class_path: ASHAScheduler, init_args: {metric: loss}}", "'loss'"),
+        (f"scheduler: {{class_path: PopulationBasedTraining, init_args: {PBT}}}", "sweeps.trainable"),
+        ("start_from: gone", "holds no sweep"),
+        ("start_from: run", "own folder"),
+        ("start_from: gone\nspace: {seed: {grid: [1, 2]}}", "Leave start_from out"),
         ("objective: loud", "FILE.py:function"),
         ("resources: {cpus: 1000}", "needs 1000 CPUs"),
         ("resources: {cpus: 1.5}", "whole numbers"),

@@ -15,10 +15,10 @@ import timbreworks
 from sweeps import sweep
 from tests.processes import command_line, descendants, is_alive, started, wait_until
 from tests.runs import assert_same_to_rounding, untimed
-from tests.sweeping import table, write_spec
+from tests.sweeping import pairs_of, table, write_spec
 from timbreworks import TimbreworksError
 from timbreworks.runs.folder import RunFolder
-from timbreworks.runs.trials import TrialStore
+from timbreworks.runs.trials import TrialStore, stored_held_out, stored_trials
 
 
 def test_a_real_sweep_stays_on_loopback_and_its_best_repeats(cli, recordings, tmp_path):
@@ -39,6 +39,15 @@ def test_a_real_sweep_stays_on_loopback_and_its_best_repeats(cli, recordings, tm
     rows = table(run)
     assert report["trials"] == len(rows) == len(list(run.glob("trials/*/audio.wav"))) == 12
     assert report["best"] in report["pareto"] and report["pruned"] > 0 == report["failed"]
+    assert "internals have changed" not in (run / "ray.log").read_text()
+    held_out, shown = report["held_out"], stored_trials(RunFolder(run))
+    assert held_out == stored_held_out(RunFolder(run)) and all(t.started < t.ended for t in shown)
+    assert held_out["gain"] == pytest.approx(
+        held_out["best"]["score"] - held_out["preset"]["score"], abs=1e-3
+    )
+    assert any("does not carry over" in line for line in report["warnings"]) == (
+        held_out["carries_over"] is False
+    )
     assert report["best"]["score"] == max(float(row["score"]) for row in rows if row["status"] == "finished")
     assert all(bool(row["score"]) != bool(row["score_when_pruned"]) for row in rows)
     assert (run / "media/front.png").exists() and "strength" in (run / "importance.csv").read_text()
@@ -56,7 +65,8 @@ def test_a_real_sweep_stays_on_loopback_and_its_best_repeats(cli, recordings, tm
 
 
 def test_a_killed_sweep_leaves_no_process_keeps_its_trials_and_can_grow(cli, pair, tmp_path):
-    spec, run = write_spec(tmp_path, *pair, trials=16, concurrency=1), tmp_path / "run"
+    more = {"pairs": pairs_of(pair, 2), "base": {"optim.steps": 2}, "trials": 12, "concurrency": 1}
+    spec, run = write_spec(tmp_path, *pair, **more), tmp_path / "run"
     with started("sweep", spec, "--run-dir", run) as job:
         wait_until((run / "best.wav").exists, job)
         wait_until((run / "trials/00004").exists, job)
@@ -64,16 +74,18 @@ def test_a_killed_sweep_leaves_no_process_keeps_its_trials_and_can_grow(cli, pai
         job.kill()
         wait_until(lambda: not any(map(is_alive, cluster)), seconds=20)
     before = TrialStore(run).read_all()
-    assert len(cluster) > 3 and 3 <= sum(trial.has_ended for trial in before.values()) < 16
+    assert len(cluster) > 3 and 3 <= sum(trial.has_ended for trial in before.values()) < 12
 
-    report = cli("sweep", spec, "--run-dir", run, "trials=18", "--json").json
+    report = cli("sweep", spec, "--run-dir", run, "trials=14", "--json").json
     after = TrialStore(run).read_all()
     assert all(after[n] == t if t.has_ended else after[n].settings == t.settings for n, t in before.items())
-    assert (report["trials"], report["failed"]) == (18, 0)
-    assert len({row["strength"] for row in table(run)}) == 18
-    assert [row["step"] for row in RunFolder(run).metrics.rows()] == list(range(1, 19))
-    assert "already finished" in cli("sweep", spec, "--run-dir", run, "trials=18").err
-    assert cli("sweep", spec, "--run-dir", run, "trials=18", "base.seed=1").is_refusal("base.seed: 0 -> 1")
+    assert (report["trials"], report["failed"]) == (14, 0)
+    assert len({repr(trial.settings) for trial in after.values()}) == 14
+    assert all((None in trial.cases) == (trial.status == "pruned") for trial in after.values())
+    assert report["pruned"] > 0 and (run / "best-2.wav").exists() and "held_out" in report["warnings"][0]
+    assert [row["step"] for row in RunFolder(run).metrics.rows()] == list(range(1, 15))
+    assert "already finished" in cli("sweep", spec, "--run-dir", run, "trials=14").err
+    assert cli("sweep", spec, "--run-dir", run, "trials=14", "base.seed=1").is_refusal("base.seed: 0 -> 1")
     (other := tmp_path / "other.yaml").write_text(f"task: texture\nsources: [{pair[0]}]")
     assert cli("sweep", other, "--run-dir", run).is_refusal("a sweep of transfer")
 
@@ -94,11 +106,75 @@ def test_when_all_trials_fail_the_commonest_cause_is_given(pair, tmp_path, monke
         sweep(write_spec(tmp_path, *pair, space=space, base=base, retries=1), tmp_path / "run")
     died = table(tmp_path / "run")[0]
     assert raised.value.exit_code == 1 and died["attempts"] == "2" and "worker died" in died["error"]
+    causes = [trial.cause for trial in stored_trials(RunFolder(tmp_path / "run"))]
+    assert causes == ["worker died", "out of memory", "out of memory"]
+
+
+USERS_OWN = """
+from ray.tune.schedulers import FIFOScheduler
+from ray.tune.search import Searcher
+
+def note(*words):
+    print(*words, file=open(__file__ + ".heard", "a"))
+
+class Descent(Searcher):
+    def __init__(self, count: int):
+        super().__init__()
+        self.left = count
+
+    def set_search_properties(self, metric, mode, config, **spec):
+        return (metric, mode, list(config)) == ("score", "max", ["strength"])
+
+    def suggest(self, trial_id):
+        self.left -= 1
+        return {"strength": (self.left + 1) / 10} if self.left >= 0 else self.FINISHED
+
+    def on_trial_complete(self, trial_id, result=None, error=False):
+        note("ended", error, result and result["score"])
+
+class OneRound(FIFOScheduler):
+    def on_trial_result(self, controller, trial, result):
+        note("report", result[self.metric], result["training_iteration"])
+        if result["training_iteration"] == 1:
+            return self.STOP if result["score"] == 0.2 else self.PAUSE
+        return self.CONTINUE
+
+    def choose_trial_to_run(self, controller):
+        for trial in controller.get_trials():
+            if trial.status == "PAUSED" and trial.last_result["score"] == 0.3:
+                controller.stop_trial(trial)
+        return super().choose_trial_to_run(controller)
+
+def strong(result):
+    assert result["settings"]["strength"] > 0.15
+    return result["settings"]["strength"]
+"""
+
+
+def test_a_spec_names_a_searcher_of_the_users_and_a_scheduler_that_pauses(pair, tmp_path):
+    (tmp_path / "mine.py").write_text(USERS_OWN)
+    more = {
+        "pairs": pairs_of(pair),
+        "base": {"optim.steps": 1, "strength": 0.25},
+        "space": {"strength": {"uniform": [0, 1]}},
+        "search": {"class_path": "mine.Descent", "init_args": {"count": 4}},
+        "scheduler": "mine:OneRound",
+    }
+    spec = write_spec(tmp_path, *pair, objective="mine.py:strong", trials=9, concurrency=1, **more)
+    with started("sweep", spec, "--run-dir", "run", cwd=tmp_path) as job:
+        printed, complaints = job.communicate(timeout=300)
+    assert job.returncode == 0 and "no more to suggest, with 4 trials to go" in printed, complaints
+    rows = table(tmp_path / "run")
+    assert [row["status"] for row in rows] == ["finished", "finished", "pruned", "pruned", "failed"]
+    assert [row["attempts"] for row in rows] == ["1"] * 5 and len(list(tmp_path.glob("run/best*.wav"))) == 3
+    ended = ["ended False 0.4", "ended False None", "ended False None", "ended True None"]
+    reports = ["report 0.2 1", "report 0.3 1", "report 0.4 1", "report 0.4 2"]
+    assert sorted((tmp_path / "mine.py.heard").read_text().splitlines()) == ended + reports
 
 
 def test_a_texture_sweep_shows_a_live_table_and_keeps_to_its_time(pair, tmp_path):
     spec = {"task": "texture", "preset": "tiny", "sources": [str(pair[1])], "seconds": 2, "trials": 10_000}
-    (tmp_path / "sweep.yaml").write_text(yaml.safe_dump(spec | {"max_minutes": 0.3, "concurrency": 1}))
+    (tmp_path / "sweep.yaml").write_text(yaml.safe_dump(spec | {"max_minutes": 0.1, "concurrency": 1}))
     screen, terminal = pty.openpty()
     shown, environment = b"", os.environ | {"TERM": "xterm", "COLUMNS": "120"}
     with started(

@@ -49,6 +49,13 @@ class Trial:
     error: str | None = None
     started: float | None = None  # of the last attempt, in seconds since the epoch
     ended: float | None = None
+    rung_objectives: list[list[float] | None] = field(default_factory=list)  # where the spec has several
+    cases: list[dict[str, float] | None] = field(default_factory=list)  # each pair's scores, once it is made
+    is_spared: bool = False  # no scheduler may stop it
+    first_case: int = 0
+
+    def case_order(self, count: int) -> list[int]:
+        return [(self.first_case + step) % count for step in range(count)]
 
     @property
     def has_ended(self) -> bool:
@@ -66,6 +73,24 @@ class Trial:
         return reached, self.scores["score"] if reached else 0
 
 
+@dataclass(frozen=True)
+class EarlierTrials:
+    """What a sweep has taken over from the one that `start_from` names."""
+
+    source: str | None = None
+    trials: list[Trial] = field(default_factory=list)  # whose scores hold here too, with negative numbers
+    leaders: list[dict[str, Any]] = field(default_factory=list)  # settings to run first
+
+
+def write_trial(folder: Path, trial: Trial) -> None:
+    _write(folder / _RECORD, asdict(trial))
+
+
+def read_trial(folder: Path) -> Trial | None:
+    fields = _read(folder / _RECORD)
+    return Trial(**fields) if fields else None
+
+
 def best_of(trials: Iterable[Trial]) -> Trial | None:
     """A tie goes to the earlier trial."""
     finished = [trial for trial in trials if trial.status == "finished"]
@@ -81,20 +106,28 @@ class TrialStore:
 
     def __init__(self, run_dir: Path) -> None:
         self.trials_folder, self.held_out_folder = run_dir / "trials", run_dir / _HELD_OUT
+        self._earlier_file = run_dir / "earlier.json"
 
     def folder(self, number: int) -> Path:
         return self.trials_folder / f"{number:05d}"
 
     def write(self, trial: Trial) -> None:
-        _write(self.folder(trial.trial) / _RECORD, asdict(trial))
+        write_trial(self.folder(trial.trial), trial)
 
     def read(self, number: int) -> Trial | None:
-        fields = _read(self.folder(number) / _RECORD)
-        return Trial(**fields) if fields else None
+        return read_trial(self.folder(number))
 
     def read_all(self) -> dict[int, Trial]:
         numbers = sorted(int(path.name) for path in self.trials_folder.glob("[0-9]" * 5))
         return {number: trial for number in numbers if (trial := self.read(number))}
+
+    def write_earlier(self, earlier: EarlierTrials) -> None:
+        _write(self._earlier_file, asdict(earlier))
+
+    def read_earlier(self) -> EarlierTrials:
+        fields = _read(self._earlier_file) or {}
+        fields["trials"] = [Trial(**trial) for trial in fields.get("trials", ())]
+        return EarlierTrials(**fields)
 
     def write_held_out(self, best: int, fingerprint: str, outcome: dict[str, Any]) -> None:
         _write(self.held_out_folder / "scores.json", {"trial": best, "fingerprint": fingerprint, **outcome})
