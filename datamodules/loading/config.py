@@ -27,17 +27,17 @@ class AugmentConfig:
 @dataclass
 class TimbreDataConfig(DataConfig):
     batch_size: int = setting(16, at_least=1, at_most=65536)
-    frames: int = setting(16, at_least=2, at_most=1024)
+    frames: int = setting(32, at_least=2, at_most=1024)
     family: str | None = None
 
 
 @dataclass
 class TimbreAugmentConfig:
-    transpose_semitones: float = setting(7.0, at_least=0, at_most=24)
-    bend_semitones: float = setting(2.0, at_least=0, at_most=12)
-    colour_db: float = setting(10.0, at_least=0, at_most=30)
+    transpose_semitones: float = setting(4.0, at_least=0, at_most=24)
+    bend_semitones: float = setting(0.5, at_least=0, at_most=12)
+    colour_db: float = setting(0.0, at_least=0, at_most=30)
     gain_db: float = setting(6.0, at_least=0, at_most=60)
-    chord_share: float = setting(0.1, at_least=0, at_most=1)
+    chord_share: float = setting(0.0, at_least=0, at_most=1)
 
 
 @dataclass

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from datamodules.loading.loader import Batch
 from datamodules.loading.timbre import TimbreDataModule
@@ -14,6 +15,7 @@ from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.stream import Stream
 from timbreworks.audio.synthetic import melody
+from timbreworks.models.harmonic.model import HarmonicAutoencoder, build_timbre_model
 from timbreworks.models.timbre import TimbreAutoencoder
 from timbreworks.trained.resynthesis import ResynthConfig, resynthesised
 from timbreworks.trained.timbre import KIND
@@ -22,14 +24,19 @@ _EXAMPLE_SECONDS = 4
 
 
 class TimbreModule(TrainingModule):
-    model: TimbreAutoencoder
+    model: HarmonicAutoencoder | TimbreAutoencoder
 
-    def build_model(self) -> TimbreAutoencoder:
-        return TimbreAutoencoder(self.config.model)
+    def build_model(self) -> HarmonicAutoencoder | TimbreAutoencoder:
+        return build_timbre_model(self.config.model, self.metadata.get("pitch_range"))
 
     def forward(self, waves: torch.Tensor) -> torch.Tensor:
-        """Waves (batch, samples) to the predicted frames (batch, frames, outputs), in `model.coding`."""
-        return self.model(self.model.stft(waves))[0]
+        """Waves (batch, samples) to waves, or in a spectral coding to frames (batch, frames, outputs)."""
+        if isinstance(self.model, TimbreAutoencoder):
+            return self.model(self.model.stft(waves))[0]
+        latency, samples = self.model.latency, waves.shape[1]
+        padded = F.pad(waves, (0, latency + -(samples + latency) % self.config.model.hop_samples))
+        with torch.autocast(self.device.type, enabled=False):
+            return self.model(padded)[0][:, latency : latency + samples]
 
     def compute_losses(self, batch: Batch) -> Metrics:
         inputs = batch["augmented" if "augmented" in batch else "wave"]

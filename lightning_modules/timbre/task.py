@@ -18,7 +18,8 @@ from timbreworks.audio.pitch import pitch_range, pitch_track
 from timbreworks.audio.stream import Stream
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.hardware import seeded
-from timbreworks.models.timbre import TimbreAutoencoder, TimbreModelConfig
+from timbreworks.models.harmonic.model import build_timbre_model
+from timbreworks.models.timbre import TimbreModelConfig
 from timbreworks.progress import log
 from timbreworks.runs.model_file import read_description
 from timbreworks.trained.timbre import KIND
@@ -29,7 +30,7 @@ _CHUNKS_FOR_PITCH_RANGE = 400
 @dataclass
 class TimbreConfig(TrainingConfig):
     trainer: TrainerConfig = field(
-        default_factory=lambda: TrainerConfig(max_steps=2000, checkpoint_every=250, validate_every=500)
+        default_factory=lambda: TrainerConfig(max_steps=800, checkpoint_every=200, validate_every=200)
     )
     optim: OptimConfig = field(default_factory=lambda: OptimConfig(weight_decay=0.01, warmup_steps=30))
     data: TimbreDataConfig = field(default_factory=TimbreDataConfig)
@@ -87,7 +88,7 @@ class TimbreTask(Task):
         config.trainer.check_validation(bool(splits.validation))
         if is_new and self.module == TimbreTask.module:  # another may have another network
             with seeded(config.seed):
-                self.load_first_weights(config, TimbreAutoencoder(model), [])
+                self.load_first_weights(config, build_timbre_model(model), [])
         log.info("%.0f s to train on, %.0f s to validate, %.0f s held out.", *splits.seconds)
 
     def evaluate(self, request: Request) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def test_one_pass_is_the_plain_network_and_the_papers_mix():
 
 
 def test_the_inputs_own_magnitude_and_phase_give_the_input(timbre_run):
-    content = Clip(TUNE.at_rate(16000), 16000)
+    content = Clip(TUNE.at_rate(44100), 44100)
     result = timbreworks.load(timbre_run).resynth(content, a=1, b=0)
     np.testing.assert_allclose(result.samples, content.samples, atol=1e-3)
 

@@ -10,10 +10,13 @@ import torch.nn.functional as F
 from timbreworks.audio.channels import Channels
 from timbreworks.audio.cross_synthesis import crossed
 from timbreworks.audio.phase import refined
-from timbreworks.audio.stft import BLOCK_FRAMES, magnitude
+from timbreworks.audio.stft import BLOCK_FRAMES, Stft, magnitude
 from timbreworks.audio.stream import SpanReader, Stream, forked
+from timbreworks.models.harmonic.model import HarmonicAutoencoder
 from timbreworks.models.timbre import TimbreAutoencoder
 from timbreworks.settings import setting
+from timbreworks.trained.pitch_counts import MOST_OCTAVES
+from timbreworks.trained.streaming import TimbreStream
 
 _LOUDNESS_STEPS = 4  # to a hop
 _LOUDNESS_REACH = 4  # in those steps, each way
@@ -27,16 +30,27 @@ class ResynthConfig:
     iterations: int = setting(12, at_least=0, at_most=200)
     output_rate: int | None = setting(None, at_least=4000, at_most=384_000)
     channels: Channels = "mono"
+    octaves: int = setting(0, at_least=-MOST_OCTAVES, at_most=MOST_OCTAVES)
+
+    @property
+    def mixes_input(self) -> bool:
+        return bool(self.a or self.a_m or self.b not in (None, 1))
 
 
 def resynthesised(
-    model: TimbreAutoencoder, audio: Stream, config: ResynthConfig, block_frames: int = BLOCK_FRAMES
+    model: HarmonicAutoencoder | TimbreAutoencoder,
+    audio: Stream,
+    config: ResynthConfig,
+    block_frames: int = BLOCK_FRAMES,
 ) -> Stream:
     """`audio` is at the model's rate and the working level, and so is the result.
 
     The LSTM carries its state from block to block. All else reaches a bounded way, so blocks overlap by
     that much and their size changes nothing.
     """
+    if isinstance(model, HarmonicAutoencoder):
+        stream = TimbreStream(model, audio.sample_rate, audio.sample_rate, config.octaves)
+        return mixed_with_input(played(stream, audio), audio, model.stft, config)
     stft, hop = model.stft, model.stft.hop_samples
     frames, edge = stft.frames(audio.frames) + 1, model.config.edge_frames
     iterations = 0 if model.config.coding == "polar" else config.iterations
@@ -53,6 +67,30 @@ def resynthesised(
             yield made[(first - low) * hop :][:count].cpu().numpy()
 
     return replace(audio, blocks=blocks)
+
+
+def played(stream: TimbreStream, audio: Stream) -> Stream:
+    def blocks() -> Iterator[np.ndarray]:
+        yield from filter(len, map(stream, audio.blocks()))
+        yield stream.flush()
+
+    return replace(audio, blocks=blocks)
+
+
+def mixed_with_input(made: Stream, original: Stream, stft: Stft, config: ResynthConfig) -> Stream:
+    """The paper's equations 4 and 5, for a model that gives samples."""
+    step, margin = BLOCK_FRAMES * stft.hop_samples, -(-stft.n_fft // stft.hop_samples) * stft.hop_samples
+
+    def blocks() -> Iterator[np.ndarray]:
+        readers = [SpanReader(stream.blocks()) for stream in (original, made)]
+        for first in range(0, made.frames, step):
+            count = min(step, made.frames - first)
+            waves = np.stack([reader.read(first - margin, first + count + margin) for reader in readers])
+            own, other = stft(torch.from_numpy(waves))
+            mixed = crossed(own, other, config.a, 1.0 if config.b is None else config.b, config.a_m)
+            yield stft.inverse(mixed, waves.shape[1])[margin : margin + count].numpy()
+
+    return replace(made, blocks=blocks) if config.mixes_input else made
 
 
 def _outputs(

@@ -1,6 +1,7 @@
 """A trained timbre autoencoder."""
 
-from collections.abc import Iterator
+import numbers
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +11,7 @@ import numpy as np
 from timbreworks.audio.channels import with_image
 from timbreworks.audio.clip import Clip, resampled_length
 from timbreworks.audio.level import WORKING_RMS, Moments, limit, limiter_block, rms
-from timbreworks.audio.pitch import note_name, notes_in, pitch_track
+from timbreworks.audio.pitch import notes_in, pitch_track
 from timbreworks.audio.read import AudioSource, read_channel_streams, read_stream, source_paths
 from timbreworks.audio.stream import Stream
 from timbreworks.audio.write import (
@@ -20,18 +21,20 @@ from timbreworks.audio.write import (
     writable_rate,
     write_stream,
 )
+from timbreworks.errors import InputError
 from timbreworks.files import PathLike
-from timbreworks.hardware import job_device
+from timbreworks.hardware import job_device, keep_freed_memory
+from timbreworks.models.harmonic.model import HarmonicAutoencoder, PitchRange, build_timbre_model
 from timbreworks.models.timbre import TimbreAutoencoder, TimbreModelConfig
-from timbreworks.progress import Progress, log
+from timbreworks.progress import Progress
 from timbreworks.runs.model_file import read_description, read_weights
 from timbreworks.settings import ConfigFiles, Schema
-from timbreworks.trained.resynthesis import ResynthConfig, resynthesised
+from timbreworks.trained.pitch_counts import PitchCounts
+from timbreworks.trained.resynthesis import ResynthConfig, mixed_with_input, played, resynthesised
+from timbreworks.trained.streaming import TimbreStream
 
 KIND = "timbre"
 RESYNTH = Schema(ResynthConfig)
-_RANGE_MARGIN = 1.0  # semitones
-_STRAY_SHARE = 0.05  # of the notes: so many may be the tracker's slips
 
 
 @dataclass(frozen=True)
@@ -39,22 +42,48 @@ class _Resynthesis:
     audio: Stream  # computed as it is read
     channels: int
     level: float
-    out_of_range: float  # the share of the notes
+    out_of_range: Callable[[], float]  # known once the audio has been read
 
 
 class Timbre:
     """What `timbreworks.load` gives for a timbre run. `pitch_range` is the training audio's, as MIDI."""
 
-    def __init__(self, model: TimbreAutoencoder, pitch_range: tuple[float, float] | None) -> None:
+    def __init__(
+        self, model: HarmonicAutoencoder | TimbreAutoencoder, pitch_range: PitchRange | None
+    ) -> None:
         self.model, self.pitch_range = model, pitch_range
 
     @classmethod
     def load(cls, run: Path, device: str = "auto") -> Self:
         description = read_description(run, KIND)
-        model = TimbreAutoencoder(Schema(TimbreModelConfig).stored(description["model"]))
+        pitches = description["pitch_range"] and tuple(description["pitch_range"])
+        model = build_timbre_model(Schema(TimbreModelConfig).stored(description["model"]), pitches)
         model.load_state_dict(read_weights(run))
-        pitches = description["pitch_range"]
-        return cls(model.to(job_device(device)).frozen(), pitches and (pitches[0], pitches[1]))
+        return cls(model.to(job_device(device)).frozen(), pitches)
+
+    @property
+    def sample_rate(self) -> int:
+        return self.model.config.sample_rate
+
+    def stream(
+        self, sample_rate: int | None = None, *, octaves: int = 0, output_rate: int | None = None
+    ) -> TimbreStream:
+        """For audio that comes in blocks of any size, by default at the model's rate."""
+        config = RESYNTH.resolve(None, None, {"octaves": octaves, "output_rate": output_rate})
+        rate = self.sample_rate if sample_rate is None else sample_rate
+        if not (isinstance(rate, numbers.Real) and rate >= 1 and float(rate).is_integer()):
+            raise InputError(f"sample_rate is {rate!r}. Give it in whole hertz.")
+        return TimbreStream(
+            self.causal_model("be streamed"), int(rate), config.output_rate or int(rate), config.octaves
+        )
+
+    def causal_model(self, purpose: str) -> HarmonicAutoencoder:
+        if not isinstance(self.model, HarmonicAutoencoder):
+            raise InputError(
+                f"A model with model.coding={self.model.config.coding} cannot {purpose}: it maps spectra to "
+                "spectra, and needs the audio after each moment. Train one with the default preset."
+            )
+        return self.model
 
     def resynth(
         self,
@@ -66,7 +95,10 @@ class Timbre:
     ) -> Clip:
         """The audio in this timbre, in memory: the result has `samples` and `sample_rate`."""
         resolved = RESYNTH.resolve(None, config, settings)
-        return self._resynthesis(audio, sample_rate, resolved, None).audio.whole()
+        result = self._resynthesis(audio, sample_rate, resolved, None)
+        clip = result.audio.whole()
+        result.out_of_range()
+        return clip
 
     def resynth_to(
         self,
@@ -85,13 +117,15 @@ class Timbre:
         return {
             "sample_rate": result.audio.sample_rate,
             "seconds": result.audio.seconds,
-            "out_of_range": result.out_of_range,
+            "out_of_range": result.out_of_range(),
         }
 
     def _resynthesis(
         self, audio: AudioSource, sample_rate: int | None, config: ResynthConfig, output: Path | None
     ) -> _Resynthesis:
         model = self.model.config
+        if config.octaves:
+            self.causal_model("shift by octaves")
         source = read_stream(audio, sample_rate, min_seconds=model.n_fft / model.sample_rate)
         moments, rate = Moments.of(source.blocks()), config.output_rate or source.sample_rate
         channels = read_channel_streams(audio, sample_rate) if config.channels == "keep" else [source]
@@ -101,33 +135,37 @@ class Timbre:
             check_channels(output, len(channels))
             check_level(output, level)
             rate = writable_rate(output, rate)
-        levelled = source.map(lambda block: moments.at_rms(block, WORKING_RMS)).at_rate(model.sample_rate)
-        outside = self._share_out_of_range(levelled)
-        made = resynthesised(self.model, levelled, config).map(
-            lambda block: block * np.float32(level / WORKING_RMS)
-        )
+        make = self._from_samples if isinstance(self.model, HarmonicAutoencoder) else self._from_spectra
+        made, counts = make(source, moments, level, config)
         made = made.at_rate(rate, resampled_length(source.frames, source.sample_rate, rate))
         made = _limited(made if len(channels) == 1 else with_image(made, channels), len(channels))
-        return _Resynthesis(_with_progress(made), len(channels), level, outside)
-
-    def _share_out_of_range(self, levelled: Stream) -> float:
-        if self.pitch_range is None or not (notes := notes_in(pitch_track(levelled, every=2))):
-            return 0.0
-        (low, high), pitches = self.pitch_range, np.array([note.pitch for note in notes])
-        is_outside = (pitches < low - _RANGE_MARGIN) | (pitches > high + _RANGE_MARGIN)
-        share = float(
-            np.average(is_outside, weights=[note.frames.stop - note.frames.start for note in notes])
+        octaves = config.octaves if isinstance(self.model, HarmonicAutoencoder) else None
+        return _Resynthesis(
+            _with_progress(made),
+            len(channels),
+            level,
+            lambda: counts.report(source.name, self.pitch_range, octaves),
         )
-        if share > _STRAY_SHARE:
-            log.warning(
-                "%.0f%% of the pitched sound of %s lies outside the training range of %s to %s; it spans "
-                "%s to %s. Those notes may lose their pitch or the timbre. Transpose it, or train on a "
-                "wider range.",
-                100 * share,
-                levelled.name,
-                *map(note_name, (low, high, pitches.min(), pitches.max())),
-            )
-        return round(share, 4)
+
+    def _from_samples(
+        self, source: Stream, moments: Moments, level: float, config: ResynthConfig
+    ) -> tuple[Stream, PitchCounts]:
+        """The model follows any level, so an ordinary recording is played just as it would be streamed."""
+        keep_freed_memory(sparingly=True)
+        if level != moments.level or abs(moments.offset) > 1:
+            source = source.map(lambda block: moments.at_rms(block, level))
+        source, stream = source.at_rate(self.sample_rate), self.stream(octaves=config.octaves)
+        return mixed_with_input(played(stream, source), source, self.model.stft, config), stream.pitch_counts
+
+    def _from_spectra(
+        self, source: Stream, moments: Moments, level: float, config: ResynthConfig
+    ) -> tuple[Stream, PitchCounts]:
+        levelled = source.map(lambda block: moments.at_rms(block, WORKING_RMS)).at_rate(self.sample_rate)
+        counts = PitchCounts()
+        for note in notes_in(pitch_track(levelled, every=2)) if self.pitch_range else ():
+            counts.add(np.array(note.pitch), np.array(note.frames.stop - note.frames.start))
+        made = resynthesised(self.model, levelled, config)
+        return made.map(lambda block: block * np.float32(level / WORKING_RMS)), counts
 
 
 def _limited(audio: Stream, channels: int) -> Stream:

@@ -1,1 +1,1 @@
-# The defaults: a minute or two of one instrument within five minutes on two cores, at any pitch in range.
+# The defaults: causal, at 44.1 kHz. A few minutes of one instrument, learnt in two minutes on two cores.

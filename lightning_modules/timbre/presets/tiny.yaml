@@ -1,5 +1,5 @@
 # Seconds of work: for tests and the first look at a new machine.
-model: {sample_rate: 16000, n_fft: 1024, hop_samples: 256, widths: [32], lstm_units: 32}
+model: {widths: [32], lstm_units: 32}
 data: {batch_size: 8, frames: 8}
 optim: {lr: 0.005, schedule: constant, warmup_steps: 5}
 trainer: {max_steps: 60, checkpoint_every: 20, validate_every: 30}

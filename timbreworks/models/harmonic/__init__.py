@@ -1,0 +1,1 @@
+"""The causal timbre autoencoder, whose decoder drives a synthesiser of harmonics and filtered noise."""

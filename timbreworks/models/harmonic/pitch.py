@@ -1,0 +1,109 @@
+"""A causal pitch tracker: the normalised cross-correlation of the newest samples with those before them."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from timbreworks.models.harmonic.recurrences import framed
+
+LOWEST_HZ, HIGHEST_HZ = 52.0, 2400.0
+_LEAST_RATE = 10_000  # the audio is decimated to no less
+_CUTOFF_HZ = 3000.0
+_ROW = 8  # the decimating filter's length in decimated samples, and how many of them one product gives
+_WINDOW_SECONDS = 0.026
+_RUMBLE_SECONDS = 0.012  # the mean over so long is taken out
+_OVERSAMPLING = 2  # of the lags, or a high note's peak may fall between two
+# A peak's score is -log(_PERFECT - its height), less a cost for each octave of lag, since every multiple of a
+# period is a peak too. Power at the pitch itself earns a bonus: two notes share a period that neither has.
+_PERFECT, _OCTAVE_COST, _FUNDAMENTAL_BONUS = 1.08, 0.2, 0.6
+_FUNDAMENTAL_DB = (-38.0, -20.0)  # shares of the power in one bin, for none and for all of the bonus
+
+
+class PitchTracker(nn.Module):
+    """It works in float64. An oscillator integrates its pitch, so float32's rounding, which differs between
+    runtimes and block sizes, would become a growing difference in phase.
+    """
+
+    decimation: torch.Tensor
+    window: torch.Tensor
+    window_spectrum: torch.Tensor
+    lags: torch.Tensor
+    lag_bins: torch.Tensor
+    costs: torch.Tensor
+
+    def __init__(self, sample_rate: int, hop_samples: int) -> None:
+        super().__init__()
+        most = max(1, sample_rate // _LEAST_RATE)
+        self._step = max(step for step in range(1, most + 1) if hop_samples % step == 0)
+        self._hop, rate = hop_samples // self._step, sample_rate / self._step
+        self._lag_rate = _OVERSAMPLING * rate
+        self._shortest = max(2 * _OVERSAMPLING, math.floor(self._lag_rate / HIGHEST_HZ))
+        self._longest = math.ceil(self._lag_rate / LOWEST_HZ)
+        width, self._rumble = round(_WINDOW_SECONDS * rate), round(_RUMBLE_SECONDS * rate)
+        self._size = 1 << math.ceil(math.log2(width + self._longest / _OVERSAMPLING + 2))
+
+        places = torch.arange(_ROW * self._step + 1, dtype=torch.float64) - _ROW * self._step / 2
+        taps = torch.sinc(places * min(1, 2 * _CUTOFF_HZ / sample_rate))
+        taps *= torch.hann_window(len(places) + 2, periodic=False, dtype=torch.float64)[1:-1]
+        taps = F.pad(taps / taps.sum(), (0, _ROW * self._step - 1))
+        window = (math.pi * torch.arange(0.5, width, dtype=torch.float64) / width).sin()
+        window = F.pad(window, (self._size - width, 0))
+        lags = torch.arange(self._shortest, self._longest + 1, dtype=torch.float64)
+        for name, values in {
+            "decimation": torch.stack([taps.roll(n * self._step) for n in range(_ROW)], 1),
+            "window": window,
+            "window_spectrum": torch.view_as_real(torch.fft.rfft(window)),
+            "lags": lags,
+            "lag_bins": (_OVERSAMPLING * self._size / lags).round().long(),
+            "costs": _OCTAVE_COST * lags.log2(),
+        }.items():
+            self.register_buffer(name, values, persistent=False)
+        self.span = (self._size + self._rumble - 1) * self._step + len(places)  # samples that one frame hears
+
+    def forward(self, wave: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """(batch, span + (frames - 1) * hop) to hertz and periodicity, each (batch, frames).
+
+        A periodicity of 1 is an exact repetition.
+        """
+        correlation, power = self._analyse(wave)
+        before, here, after = correlation[..., :-2], correlation[..., 1:-1], correlation[..., 2:]
+        slope = after - before
+        shift = slope / (2 * (2 * here - before - after) + 1e-12)  # to the top of a parabola
+        is_peak = here > before.maximum(after)
+        heights = (here + shift * slope / 4).where(is_peak, 0).clamp(max=1)
+        low, high = (decibels * math.log(10) / 10 for decibels in _FUNDAMENTAL_DB)
+        share = (power / (power.sum(-1, keepdim=True) + 1e-60) + 1e-9).log()
+        bonus = ((share - low) * (_FUNDAMENTAL_BONUS / (high - low))).clamp(0, _FUNDAMENTAL_BONUS)
+        scores = bonus.index_select(-1, self.lag_bins) - (_PERFECT - heights).log() - self.costs
+        best = scores.where(is_peak, -self.costs - 10).argmax(-1, keepdim=True)
+        lag = self.lags[best] + shift.gather(-1, best).clamp(-0.5, 0.5)
+        return (self._lag_rate / lag)[..., 0].float(), heights.gather(-1, best)[..., 0].float()
+
+    def _analyse(self, wave: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each frame's correlations, with a spare lag at each end, and its power spectrum."""
+        low = self._decimated(wave.double())
+        sums = low.cumsum(1)
+        low = low[:, self._rumble :] - (sums[:, self._rumble :] - sums[:, : -self._rumble]) / self._rumble
+        frames = framed(low, self._size, self._hop)
+        spectra = torch.fft.rfft(torch.stack([frames * self.window, frames, frames * frames]))
+        real, imaginary = torch.view_as_real(spectra).unbind(-1)
+        # Two correlations at once: of the windowed samples with all, and of the window with their squares.
+        a = torch.stack([real[0], self.window_spectrum[:, 0].expand_as(real[0])])
+        b = torch.stack([imaginary[0], self.window_spectrum[:, 1].expand_as(real[0])])
+        c, d = real[1:], imaginary[1:]
+        products = torch.stack([a * c + b * d, b * c - a * d], -1)
+        products = F.pad(products, (0, 0, 0, (_OVERSAMPLING - 1) * self._size // 2))
+        both = torch.fft.irfft(torch.view_as_complex(products))
+        crossed, energies = both[..., self._shortest - 1 : self._longest + 2].unbind()
+        energy = both[1, ..., :1].abs()
+        correlation = crossed / (energy * energies.maximum(1e-3 * energy) + 1e-60).sqrt()
+        return correlation, real[0] * real[0] + imaginary[0] * imaginary[0]
+
+    def _decimated(self, wave: torch.Tensor) -> torch.Tensor:
+        """As matrix products, since ONNX Runtime has no convolution in float64."""
+        row = _ROW * self._step
+        count = (wave.shape[1] - row - 1) // self._step + 1
+        rows = F.pad(wave, (0, row + -wave.shape[1] % row)).unflatten(1, (-1, row))
+        return (torch.cat([rows[:, :-1], rows[:, 1:]], -1) @ self.decimation).flatten(1)[:, :count]
