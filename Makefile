@@ -22,7 +22,7 @@ lint: $(VENV)/.installed-dev
 
 # Without its dependencies, since Basic Pitch would pull in TensorFlow and an old NumPy. Its ONNX model needs neither.
 bench: $(VENV)/.installed-dev
-	$(BIN)/pip install --quiet --no-deps basic-pitch==0.4.0 onnxruntime flatbuffers mir_eval pretty_midi mido \
+	$(BIN)/pip install --quiet --no-deps basic-pitch==0.4.0 mir_eval pretty_midi mido \
 		resampy importlib_resources
 	$(BIN)/python -m benchmarks
 

@@ -15,6 +15,7 @@ NAMES = (
     "streaming",
     "timbre_quality",
     "resynth_speed",
+    "exported_stream",
     "generation_speed",
     "translator_step",
     "gradient_exchange",
@@ -23,6 +24,7 @@ NAMES = (
     "sweep_search",
     "plan_accuracy",
     "dashboard_speed",
+    "system_records",
 )
 
 for name in NAMES:

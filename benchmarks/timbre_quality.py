@@ -1,99 +1,88 @@
-"""The timbre autoencoder on instruments that it was not tuned on, beside the other methods."""
+"""The timbre autoencoder on melodies that it never heard, beside `hybrid envelope`, by outside judges."""
 
 import argparse
 import functools
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 import timbreworks
+from benchmarks import judges
 from benchmarks.measuring import add_work_option, print_table, run_command, work_folder
-from benchmarks.recordings import recording
-from benchmarks.timbre_trials import Method, bend_errors, note_figures, style_of
+from benchmarks.recordings import excerpt, recording
 from timbreworks.audio.clip import Clip
+from timbreworks.audio.read import read_clip
+from timbreworks.audio.write import write_clip
 
-TUNING, HELD_OUT = ("guitar-nylon", "saxophone", "harp"), ("trumpet", "cello", "piano", "flute")
-PAPER_STEPS = 900  # 60 of its 300 epochs: each step is about a second's work on a CPU
-_COMPARED = 3  # targets for which `paper` is trained too
-_EVERY = 4  # of the notes, where every method is played them
-
-
-def train(work: Path, target: str, preset: str) -> float:
-    """Returns the command's seconds."""
-    limit = [f"trainer.max_steps={PAPER_STEPS}"] if preset == "paper" else []
-    folders = ("--data", recording(f"notes/{target}"), "--run-dir", work / f"{preset}-{target}")
-    return run_command("train", "timbre", *folders, "--preset", preset, *limit).seconds
-
-
-def trained(work: Path, preset: str, target: str) -> Method:
-    train(work, target, preset)
-    return timbreworks.load(work / f"{preset}-{target}").resynth
+Method = Callable[[Clip], Clip]
+MELODIES = ("singer B", "soprano", "sax phrase", "trumpet")
+TUNING_MELODIES, CHORDS = ("singer A", "flute", "cello"), ("guitar B", "piano B", "strings")
+MELODY_SECONDS = 8.0
+# Three minutes to train on, and 20 s of another recording to compare with, as files and their starts.
+_HELD_OUT = ("music/violin/*mov4.opus", 5), ("music/violin/*mov3.opus", 20)
+_TUNING = ("music/violin/*mov8.mp3", 0), ("music/violin/*mov7.mp3", 60)
+_FIGURES = ["Pitch kept", "Encoder gain", "Timbre distance", "Treble, dB from the real"]
 
 
-def untrained(name: str, target: str) -> Method:
-    function = timbreworks.transfer if name == "transfer" else functools.partial(timbreworks.hybrid, name)
+def figures(result: Clip, content: Clip, real: Clip) -> list[float]:
+    return [
+        judges.pitch_kept(result, content),
+        judges.encoder_gain(result, content, real),
+        judges.timbre_distance(result, real),
+        judges.treble_db(result) - judges.treble_db(real),
+    ]
 
-    def method(content: Clip) -> Clip:
-        result = function(content, style_of(target))
-        return Clip(result.samples, result.sample_rate)
 
-    return method
+def melody_rows(methods: dict[str, Method], melodies: Sequence[str], real: Clip) -> Iterator[list[object]]:
+    for label, method in methods.items():
+        contents = [excerpt(name, MELODY_SECONDS) for name in melodies]
+        found = [figures(method(content), content, real) for content in contents]
+        yield from ([label, name, *row] for name, row in zip(melodies, found, strict=True))
+        yield [label, "mean", *np.mean(found, 0).tolist()]
 
 
-def summary(methods: dict[str, Method], every: int) -> list[object]:
-    """Over the notes of all the given targets together."""
-    found = [note_figures(method, target, every) for target, method in methods.items()]
-    counts = [figures.notes for figures in found]
-    kept = (
-        f"{sum(getattr(f, name) for f in found) / sum(counts):.1%}" for name in ("kept", "kept_in_octave")
+def chord_rows(methods: dict[str, Method], real: Clip) -> Iterator[list[object]]:
+    for label, method in methods.items():
+        for name in CHORDS:
+            result, content = method(excerpt(name)), excerpt(name)
+            gain = judges.encoder_gain(result, content, real)
+            yield [label, name, judges.note_f1(result, content), gain, judges.timbre_distance(result, real)]
+
+
+def _envelope(style: Clip, content: Clip) -> Clip:
+    result = timbreworks.hybrid("envelope", content, style)
+    return Clip(result.samples, result.sample_rate)
+
+
+def _part(pattern: str, start: float, seconds: float) -> Clip:
+    clip = read_clip(recording(pattern))
+    return Clip(
+        clip.samples[round(start * clip.sample_rate) :][: round(seconds * clip.sample_rate)], clip.sample_rate
     )
-    gain, real = np.average([[f.gain, f.real_gain] for f in found], axis=0, weights=counts).tolist()
-    bends = [bend_errors(method, target) for target, method in methods.items()]
-    cents = (round(np.quantile(np.concatenate([b[name] for b in bends]), 0.95)) for name in bends[0])
-    return [sum(counts), *kept, gain, real, f"{gain / real:.0%}", *cents]
-
-
-def small_rows(work: Path, targets: Sequence[str]) -> Iterator[list[object]]:
-    for target in targets:
-        seconds = train(work, target, "small")
-        yield [target, *summary({target: trained(work, "small", target)}, 1), round(seconds)]
-
-
-def method_rows(work: Path, targets: Sequence[str]) -> Iterator[list[object]]:
-    makers = {"A copy of the input": lambda target: lambda content: content}
-    makers |= {f"`{preset}`": functools.partial(trained, work, preset) for preset in ("small", "paper")}
-    makers |= {
-        f"`{name}`": functools.partial(untrained, name)
-        for name in ("morph", "envelope", "mosaic", "transfer")
-    }
-    for name, maker in makers.items():
-        yield [name, *summary({target: maker(target) for target in targets}, _EVERY)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tuning", action="store_true", help="use the tuning instruments, and `small` alone")
+    parser.add_argument("--tuning", action="store_true", help="use the other violinist and other melodies")
     add_work_option(parser)
     options = parser.parse_args()
     logging.getLogger("timbreworks").setLevel(logging.ERROR)
-    header = [
-        "Notes",
-        "Pitch kept",
-        "In its octave",
-        "Style gain",
-        "Of real notes",
-        "Share",
-        "Glide",
-        "Vibrato",
-    ]
+    training, held_out = _TUNING if options.tuning else _HELD_OUT
+    style, real = _part(*training, 180), _part(*held_out, 20)
     with work_folder(options.work) as work:
-        print_table(
-            ["Target", *header, "Seconds to train"], small_rows(work, TUNING if options.tuning else HELD_OUT)
-        )
-        if not options.tuning:
-            print_table(["Method", *header], method_rows(work, HELD_OUT[:_COMPARED]))
+        data, run = Path(work, "violin.wav"), Path(work, "violin")
+        if not data.exists():
+            write_clip(data, style)
+        print(f"Trained in {run_command('train', 'timbre', '--data', data, '--run-dir', run).seconds:.0f} s")
+        methods = {
+            "`small`": timbreworks.load(run).resynth,
+            "`hybrid envelope`": functools.partial(_envelope, style),
+        }
+        melodies = TUNING_MELODIES if options.tuning else MELODIES
+        print_table(["Method", "Melody", *_FIGURES], melody_rows(methods, melodies, real))
+        print_table(["Method", "Chords", "Note F1", *_FIGURES[1:3]], chord_rows(methods, real))
 
 
 if __name__ == "__main__":

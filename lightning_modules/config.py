@@ -29,7 +29,7 @@ class TrainerConfig:
     patience: int | None = setting(None, at_least=1)
     export: Literal["last", "best"] = "last"
     max_skipped_steps: int = setting(5, at_least=1)
-    init_from: str | None = setting(None, path=True)
+    init_from: str | None = setting(None, path="model")
     callbacks: list[Any] | None = setting(None, role="placement")
     loggers: list[Any] | None = setting(None, role="placement")
     profiler: Literal["simple", "advanced", "pytorch"] | None = setting(None, role="placement")

@@ -44,6 +44,8 @@ class Request:
         if self.plot:
             check_picture_output(self.plot)
             return self.plot
+        if "one_file" in self.run.record():
+            return None
         try:
             check_writable_folder(self.run.media)
         except InputError:
@@ -72,6 +74,8 @@ def prepared(location: str, preparation: PrepareConfig | None = None) -> Iterato
 
 
 def training_data(run: RunFolder) -> str:
+    if file := run.record().get("one_file"):
+        raise InputError(f"{file} is a model alone, and does not say where its data is. Name it with --data.")
     place = run.record()["dataset"]
     location = place if "://" in place else str(run.path / place)
     if not is_dataset(location):

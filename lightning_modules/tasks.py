@@ -60,7 +60,7 @@ def build(
 
 def evaluate(request: Request, task: str | None = None) -> dict[str, Any]:
     """`task` is the user's word for a task that is not installed."""
-    record = request.run.record()  # a model file alone does not say what it was trained on
+    record = request.run.record()
     if record["kind"] == "sweep" and request.run.model_file.exists():
         raise InputError(f"{request.run.path} holds a sweep. Name a trial's own folder, trials/N/run.")
     model_kind = read_description(request.run.path)["kind"]

@@ -7,6 +7,8 @@ from pathlib import Path
 # Two test workers share two cores, and rounding depends on the thread count. Set before torch loads.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["KUBECONFIG"] = os.devnull  # `runs` looks for jobs in kubectl's current context
+os.environ.pop("KUBERNETES_SERVICE_HOST", None)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of a hundred processes compiles our source anew
 
 import hypothesis

@@ -7,6 +7,7 @@ from datamodules.preparation import PREPARE
 from lightning_modules.tasks import TASKS
 from sweeps.studies import STUDIES
 from sweeps.tasks import task_class
+from timbreworks.exporting.job import EXPORT
 from timbreworks.optimisation.config import TRANSFER
 from timbreworks.optimisation.hybrids import HYBRID
 from timbreworks.settings import Schema
@@ -17,7 +18,8 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize(
-    "schema", [TRANSFER, HYBRID, PREPARE, RESYNTH, TRANSLATE, *(task.schema for task in TASKS.values())]
+    "schema",
+    [TRANSFER, HYBRID, PREPARE, RESYNTH, EXPORT, TRANSLATE, *(task.schema for task in TASKS.values())],
 )
 def test_every_setting_is_in_the_manual(schema):
     documented = set(re.findall(r"(\w+)`", (ROOT / "docs/settings.md").read_text()))

@@ -13,7 +13,18 @@ from tests.released.surface import commands
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = commands()
-_QUICK = ("score", "hybrid", "classify", "resynth", "translate", "evaluate", "data", "runs", "presets")
+_QUICK = (
+    "score",
+    "hybrid",
+    "classify",
+    "resynth",
+    "translate",
+    "evaluate",
+    "data",
+    "runs",
+    "presets",
+    "models",
+)
 _RUNS = {
     "clf": "classifier",
     "fast": "classifier",

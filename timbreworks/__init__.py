@@ -10,13 +10,14 @@ from timbreworks.errors import InputError, TimbreworksError
 from timbreworks.moved import keep_released_paths
 
 if TYPE_CHECKING:
-    from timbreworks.api import hybrid, load, score, texture, transfer, transfer_folder
+    from timbreworks.api import export, hybrid, load, score, texture, transfer, transfer_folder
     from timbreworks.optimisation.extractors.base import Extractor
 
 __all__ = [
     "Extractor",
     "InputError",
     "TimbreworksError",
+    "export",
     "hybrid",
     "load",
     "score",

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from timbreworks.audio.read import AudioSource, read_clip, read_clips
+from timbreworks.exporting.job import EXPORT, run_export
 from timbreworks.files import PathLike, optional_path
 from timbreworks.metrics.scores import MIN_SECONDS, SCORE_VERSION, Scorer, Scores
 from timbreworks.optimisation.config import TEXTURE, TRANSFER
@@ -16,16 +17,8 @@ from timbreworks.optimisation.hybrids import HYBRID
 from timbreworks.optimisation.jobs import Result, run_hybrid, run_texture, run_transfer
 from timbreworks.runs.model_file import read_description
 from timbreworks.settings import ConfigFiles
-from timbreworks.trained.classifier import Classifier
+from timbreworks.trained.kinds import KINDS
 from timbreworks.trained.plugins import import_task, trusted_task
-from timbreworks.trained.timbre import Timbre
-from timbreworks.trained.translator import Translator
-
-_KINDS: dict[str, type[Classifier | Timbre | Translator]] = {
-    "classifier": Classifier,
-    "timbre": Timbre,
-    "translator": Translator,
-}
 
 
 def transfer(
@@ -115,15 +108,30 @@ def score(
 
 
 def load(run: PathLike, *, device: str = "auto", task: str | None = None) -> Any:
-    """The trained model of a run folder, or of a model.safetensors on its own.
+    """The trained model of a run folder, a .safetensors file, a bundled instrument or `hub:OWNER/REPOSITORY`.
 
     Ours give a `Classifier`, a `Timbre` or a `Translator`. For a task of your own that is neither installed
     nor imported, name it as `task`: the code that a folder names is never imported unasked.
     """
     kind = read_description(Path(run))["kind"]
-    if kind in _KINDS:
-        return _KINDS[kind].load(Path(run), device)
+    if kind in KINDS:
+        return KINDS[kind].load(Path(run), device)
     return (import_task(task) if task else trusted_task(kind))(task or kind).load(Path(run), device)
+
+
+def export(
+    run: PathLike,
+    output: PathLike,
+    *,
+    card: PathLike | None = None,
+    config: ConfigFiles = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Write a model as one file, in the format that its extension names: .onnx, .ts or .safetensors.
+
+    `run` is anything that `load` takes, and `card` a Markdown file for a model card.
+    """
+    return run_export(EXPORT.resolve(None, config, settings), Path(run), Path(output), optional_path(card))
 
 
 def _several(source: Any) -> list[AudioSource]:

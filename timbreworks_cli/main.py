@@ -4,10 +4,11 @@ from typing import Any
 
 import typer
 
-from timbreworks.processes import tune_garbage_collector
+from timbreworks.processes import speed_up_start
 from timbreworks_cli import (
     audio_commands,
     data_commands,
+    export_commands,
     import_command,
     launch_command,
     model_commands,
@@ -47,6 +48,8 @@ app.command()(model_commands.evaluate)
 app.command()(model_commands.classify)
 app.command()(model_commands.resynth)
 app.command()(model_commands.translate)
+app.command()(export_commands.export)
+app.command()(export_commands.models)
 app.command()(sweep)
 app.command()(dashboard)
 app.command()(plan)
@@ -93,5 +96,5 @@ app.add_typer(runs, name="runs")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    tune_garbage_collector()
+    speed_up_start()
     run_app(app, arguments)

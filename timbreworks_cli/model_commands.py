@@ -1,11 +1,15 @@
 """The commands that take a trained run: evaluate, classify, resynth and translate."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import IO, Annotated, Any
 
 import typer
 
+from timbreworks.errors import InputError
 from timbreworks_cli.arguments import (
     Config,
     Data,
@@ -18,10 +22,15 @@ from timbreworks_cli.arguments import (
     split_words,
     words,
 )
-from timbreworks_cli.output import command, table
+from timbreworks_cli.output import Outcome, command, table
 from timbreworks_cli.reports import LINES, metric_lines
 
-Run = Annotated[Path, typer.Argument(metavar="RUN", help="A trained run's folder.")]
+Run = Annotated[
+    Path,
+    typer.Argument(
+        metavar="RUN", help="A run folder, a .safetensors, a bundled instrument or hub:OWNER/REPOSITORY."
+    ),
+]
 Device = Annotated[str, typer.Option(metavar="NAME", help="auto, cpu or cuda.")]
 
 
@@ -52,15 +61,16 @@ def evaluate(
     with command(as_json) as outcome:
         from lightning_modules import tasks
         from lightning_modules.evaluation import Request
-        from timbreworks.runs.folder import RunFolder
+        from timbreworks.runs.one_file import as_run
 
-        report = tasks.evaluate(Request(RunFolder(run), data, plot, classifier, notes), task)
+        with as_run(run) as folder:
+            report = tasks.evaluate(Request(folder, data, plot, classifier, notes), task)
         outcome.show(report, *LINES.get(report["kind"], metric_lines)(report))
 
 
 def classify(
     run: Run,
-    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="The recordings.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Recordings, or folders of them.")],
     as_json: Json = False,
 ) -> None:
     """Name the class of each recording.
@@ -70,11 +80,10 @@ def classify(
     with command(as_json) as outcome:
         from timbreworks.trained.classifier import Classifier, classify_files
 
-        results = classify_files(Classifier.load(run), files)
+        skipped: dict[Path, str] = {}
+        results = classify_files(Classifier.load(run), files, skipped)
         columns = ["file", "label", "probability"]
-        outcome.show(
-            {"results": results}, table(columns, [[row[name] for name in columns] for row in results])
-        )
+        _show(outcome, results, skipped, table(columns, [[row[name] for name in columns] for row in results]))
 
 
 def resynth(
@@ -85,11 +94,16 @@ def resynth(
     print_config: PrintConfig = False,
     as_json: Json = False,
 ) -> None:
-    """Play a recording of any length in the timbre that a run has learnt.
+    """Play a recording of any length in the timbre of a run or a bundled instrument.
 
-    Example: timbreworks resynth runs/sax singing.wav -o out.wav
+    INPUT may be a folder. With - for INPUT or OUT it reads standard input, or writes WAV to standard output.
+
+    Example: timbreworks resynth saxophone singing.wav -o out.wav
     """
-    with command(as_json) as outcome:
+    # `command` sends all else that is printed to standard error.
+    with _standard_output(output) as pipe, command(as_json) as outcome:
+        from timbreworks.trained.folders import resynth_folder
+        from timbreworks.trained.piping import resynth_piped
         from timbreworks.trained.timbre import RESYNTH, Timbre
 
         names, settings = split_words(given, "device")
@@ -98,8 +112,26 @@ def resynth(
             return outcome.show_config(resolved)
         expect(names, "a timbre run and an input file", 2, 2)
         output = required(output, "-o OUT")
-        report = Timbre.load(Path(names[0]), device).resynth_to(names[1], output, **asdict(resolved))
-        outcome.show({"output": str(output)} | report, f"Wrote {output}")
+        if pipe and as_json:
+            raise InputError("--json and -o - would both write to standard output. Leave one out.")
+        if (pipe and pipe.isatty()) or (names[1] == "-" and os.isatty(0)):
+            raise InputError(
+                "- stands for a pipe, and this is a terminal. Name a file, or add a pipe with |."
+            )
+        timbre, source = Timbre.load(Path(names[0]), device), Path(names[1])
+        if names[1] == "-" or pipe:
+            with suppress(BrokenPipeError), open(0, "rb", buffering=0, closefd=False) as standard_input:
+                report = resynth_piped(
+                    timbre, standard_input if names[1] == "-" else source, pipe or output, resolved
+                )
+        elif source.is_dir():
+            skipped: dict[Path, str] = {}
+            results = resynth_folder(timbre, source, output, resolved, skipped)
+            return _show(outcome, results, skipped, f"Wrote {len(results)} files to {output}")
+        else:
+            report = timbre.resynth_to(names[1], output, **asdict(resolved))
+        if not pipe:
+            outcome.show({"output": str(output)} | report, f"Wrote {output}")
 
 
 def translate(
@@ -119,11 +151,12 @@ def translate(
     print_config: PrintConfig = False,
     as_json: Json = False,
 ) -> None:
-    """Translate recordings into one or more of a run's domains.
+    """Translate recordings, or a folder of them, into one or more of a run's domains.
 
     Example: timbreworks translate runs/umt violin.wav --to piano -o out.wav temperature=0.9
     """
     with command(as_json) as outcome:
+        from timbreworks.trained.folders import translate_folder
         from timbreworks.trained.translation_files import translate_files
         from timbreworks.trained.translator import TRANSLATE, Translator
 
@@ -136,6 +169,29 @@ def translate(
         )
         translator, files = Translator.load(Path(names[0]), device), [Path(name) for name in names[1:]]
         domains = required(to, f"--to with one of {', '.join(translator.domains)}")
-        groups = [files] if blend else [[file] for file in files]
-        results = translate_files(translator, groups, domains, required(output, "-o OUT"), resolved)
-        outcome.show({"results": results}, *(f"Wrote {result['output']}" for result in results))
+        output, skipped = required(output, "-o OUT"), dict[Path, str]()
+        if len(files) == 1 and files[0].is_dir():
+            results = translate_folder(translator, files[0], domains, output, resolved, skipped)
+        else:
+            groups = [files] if blend else [[file] for file in files]
+            results = translate_files(translator, groups, domains, output, resolved)
+        _show(outcome, results, skipped, *(f"Wrote {result['output']}" for result in results))
+
+
+def _show(outcome: Outcome, results: list[dict[str, Any]], skipped: dict[Path, str], *lines: str) -> None:
+    listed = [{"path": str(path), "reason": reason} for path, reason in skipped.items()]
+    outcome.show(
+        {"results": results, "skipped": listed},
+        *lines,
+        *(f"Skipped: {reason}" for reason in skipped.values()),
+    )
+
+
+@contextmanager
+def _standard_output(output: Path | None) -> Iterator[IO[bytes] | None]:
+    """For `-o -`. A player that has gone is no error."""
+    with (
+        suppress(BrokenPipeError),
+        os.fdopen(os.dup(1), "wb") if str(output) == "-" else nullcontext() as pipe,
+    ):
+        yield pipe

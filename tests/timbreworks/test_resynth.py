@@ -93,6 +93,9 @@ def test_pitches_outside_the_training_range_are_warned_of(cli, timbre_run, tmp_p
     outcome = cli("resynth", timbre_run, tmp_path / "high.wav", "-o", tmp_path / "out.wav", "--json")
     assert outcome.json["out_of_range"] == pytest.approx(0.5, abs=0.06)
     assert "outside the training range" in outcome.err and "C4 to G6" in outcome.err
+    write_clip(tmp_path / "low.wav", melody("flute", [45, 50, 48, 52], [2] * 4))
+    words = ("resynth", timbre_run, tmp_path / "low.wav", "-o", tmp_path / "out.wav")
+    assert "With octaves=1, 0% would" in cli(*words).err and "warning" not in cli(*words, "octaves=1").err
 
 
 def test_memory_does_not_grow_with_the_length(timbre_run, tmp_path):

@@ -6,7 +6,8 @@ PyAV is imported on use: most files never need it, and it takes a moment to load
 import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from types import SimpleNamespace
+from typing import IO, Any
 
 import numpy as np
 
@@ -73,6 +74,13 @@ def decode_blocks(segment: Segment, file: ByteRange) -> Iterator[Block]:
             segment.faults.add(Fault.CUT_OFF)
 
 
+def decode_pipe(pipe: IO[bytes]) -> Iterator[Block]:
+    """Each block as soon as its bytes have come, from an unbuffered pipe."""
+    soon = {"analyzeduration": "1", "max_probe_packets": "1", "max_size": "2048"}
+    with _default_track(SimpleNamespace(read=pipe.read), None, **soon) as (container, stream):
+        yield from _gapless(_frames(container, stream), set(), has_length=False, is_exact=False)
+
+
 def _has_more_packets_than_time(container: Any, stream: Any) -> bool:
     if "mp4" not in container.format.name or not (stream.duration and stream.sample_rate):
         return False
@@ -81,7 +89,7 @@ def _has_more_packets_than_time(container: Any, stream: Any) -> bool:
 
 
 @contextmanager
-def _default_track(file: ByteRange, demuxer: str | None, **options: str) -> Iterator[tuple[Any, Any]]:
+def _default_track(file: Any, demuxer: str | None, **options: str) -> Iterator[tuple[Any, Any]]:
     import av
 
     options |= {"format_whitelist": _allowed_formats(), "protocol_whitelist": "none"}

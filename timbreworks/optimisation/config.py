@@ -42,7 +42,7 @@ class ExtractorConfig:
     filters: int = setting(4096, at_least=1, at_most=65536)
     kernel: int = setting(11, at_least=1, at_most=1024)
     orientation: Orientation = "frequency"
-    weights: str | None = setting(None, path=True)
+    weights: str | None = setting(None, path="model")
     hub: str | None = None
     random: bool = False
 

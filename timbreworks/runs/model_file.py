@@ -11,6 +11,7 @@ import torch
 
 from timbreworks.errors import InputError
 from timbreworks.files import write_bytes
+from timbreworks.model_names import INSTRUMENTS, model_path
 from timbreworks.runs.folder import RunFolder
 from timbreworks.text_files import check_version
 
@@ -21,13 +22,17 @@ _KEY = "timbreworks"  # a single entry, since safetensors writes several in no f
 def write_model(
     path: Path, kind: str, description: Mapping[str, Any], weights: Mapping[str, torch.Tensor]
 ) -> None:
-    header = json.dumps({"format_version": FORMAT_VERSION, "kind": kind, **description})
+    write_bytes(path, model_bytes({"kind": kind, **description}, weights))
+
+
+def model_bytes(description: Mapping[str, Any], weights: Mapping[str, torch.Tensor]) -> bytes:
+    header = json.dumps({"format_version": FORMAT_VERSION, **description})
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in weights.items()}
-    write_bytes(path, safetensors.torch.save(tensors, {_KEY: header}))
+    return safetensors.torch.save(tensors, {_KEY: header})
 
 
 def read_description(run_or_file: Path, kind: str | None = None) -> dict[str, Any]:
-    path = _locate(run_or_file, kind)
+    path = model_file(run_or_file, kind)
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads((file.metadata() or {})[_KEY])
@@ -42,10 +47,15 @@ def read_description(run_or_file: Path, kind: str | None = None) -> dict[str, An
 
 
 def read_weights(run_or_file: Path) -> dict[str, torch.Tensor]:
-    return safetensors.torch.load_file(_locate(run_or_file, None))
+    return safetensors.torch.load_file(model_file(run_or_file))
 
 
-def _locate(run_or_file: Path, kind: str | None) -> Path:
+def model_file(run_or_file: Path, kind: str | None = None) -> Path:
+    """Of a run folder, a file, a bundled instrument's name or `hub:OWNER/REPOSITORY`."""
+    run_or_file = model_path(run_or_file)
+    if not run_or_file.exists():
+        names = f" The bundled instruments are {', '.join(INSTRUMENTS)}." if kind in (None, "timbre") else ""
+        raise InputError(f"{run_or_file} is not a run folder or a model: there is no such path.{names}")
     if run_or_file.is_file():
         return run_or_file
     run = RunFolder(run_or_file)

@@ -14,9 +14,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from timbreworks.errors import InputError, unknown_name
+from timbreworks.model_names import is_model_name
 
 # `grows` may rise to extend a run. `placement` says where it runs, and may change when it continues.
 Role = Literal["identity", "grows", "placement"]
+
+PathKind = bool | Literal["model"]
 
 NEVER_ABSENT: Any = ...  # the `before` of a setting whose default suits every stored config
 
@@ -27,12 +30,17 @@ _KINDS = {int: "a whole number", float: "a finite number", bool: "true or false"
 
 
 def setting(
-    default: Any, *, role: Role = "identity", path: bool = False, before: Any = NEVER_ABSENT, **bounds: float
+    default: Any,
+    *,
+    role: Role = "identity",
+    path: PathKind = False,
+    before: Any = NEVER_ABSENT,
+    **bounds: float,
 ) -> Any:
     """A dataclass field with bounds (`at_least`, `above`, `at_most`, `below`), which a list's items keep.
 
-    A `path` is taken relative to the file that gives it. `before` is the value for a stored config that
-    predates this setting: the one that keeps its behaviour.
+    A `path` is taken relative to the file that gives it, and a `"model"` may also be a model's name. `before`
+    is the value for a stored config that predates this setting: the one that keeps its behaviour.
     """
     metadata = {"rules": {"role": role, "is_path": path, "before": before, "bounds": bounds}}
     if isinstance(default, list):
@@ -46,7 +54,7 @@ class Field:
     kind: Any
     optional: bool
     role: Role = "identity"
-    is_path: bool = False
+    is_path: PathKind = False
     before: Any = NEVER_ABSENT
     bounds: dict[str, float] = dataclasses.field(default_factory=dict)
 
@@ -89,6 +97,8 @@ class Field:
         if not all(_TESTS[test](typed, bound) for test, bound in self.bounds.items()):
             limits = " and ".join(f"{test.replace('_', ' ')} {bound}" for test, bound in self.bounds.items())
             raise InputError(f"{self.key} is {value}, but must be {limits}.")
+        if self.is_path == "model" and is_model_name(typed, folder):
+            return typed
         return str((folder / Path(typed).expanduser()).absolute()) if self.is_path else typed
 
 

@@ -1,10 +1,12 @@
 """A trained classifier."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Self
 
 from timbreworks.audio.read import AudioSource, check_readable, read_clip
+from timbreworks.folder_jobs import files_under, for_each_file
 from timbreworks.hardware import job_device
 from timbreworks.models.sound_classifier import ModelConfig, SoundClassifier
 from timbreworks.progress import Progress
@@ -35,17 +37,28 @@ class Classifier:
         return dict(sorted(zip(self.classes, probabilities, strict=True), key=lambda pair: -pair[1]))
 
 
-def classify_files(classifier: Classifier, files: Sequence[Path]) -> list[dict[str, Any]]:
+def classify_files(
+    classifier: Classifier, paths: Sequence[Path], skipped: dict[Path, str]
+) -> list[dict[str, Any]]:
+    """A bad file in a folder is added to `skipped`. One that was named is an error."""
+
+    def classify(file: Path) -> dict[str, Any]:
+        probabilities = classifier.classify(file)
+        label, probability = next(iter(probabilities.items()))
+        return {"file": str(file), "label": label, "probability": probability, "probabilities": probabilities}
+
+    files = [path for path in paths if not path.is_dir()]
     for file in files:
         check_readable(file)
     results = []
-    with Progress("Classifying", len(files)) as progress:
-        for file in files:
-            probabilities = classifier.classify(file)
-            label, probability = next(iter(probabilities.items()))
-            likeliest = {"file": str(file), "label": label, "probability": probability}
-            results.append(likeliest | {"probabilities": probabilities})
-            progress.advance()
+    with Progress("Classifying", len(files)) if files else nullcontext() as progress:
+        for path in paths:
+            if path.is_dir():
+                found = list(files_under(path, skipped))
+                results += for_each_file("Classifying", path, found, classify, skipped).values()
+            elif progress:
+                results.append(classify(path))
+                progress.advance()
     return results
 
 

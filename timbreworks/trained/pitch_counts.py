@@ -3,13 +3,13 @@
 import numpy as np
 
 from timbreworks.audio.pitch import note_name
+from timbreworks.models.harmonic.model import MOST_OCTAVES
 from timbreworks.progress import log
 
 _STEPS = 10  # to a semitone
 _PITCHES = np.arange(160 * _STEPS) / _STEPS
 _MARGIN = 1.0  # semitones
 _STRAY_SHARE = 0.05  # so much may be the tracker's slips
-MOST_OCTAVES = 3
 
 
 class PitchCounts:

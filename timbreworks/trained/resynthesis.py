@@ -12,10 +12,9 @@ from timbreworks.audio.cross_synthesis import crossed
 from timbreworks.audio.phase import refined
 from timbreworks.audio.stft import BLOCK_FRAMES, Stft, magnitude
 from timbreworks.audio.stream import SpanReader, Stream, forked
-from timbreworks.models.harmonic.model import HarmonicAutoencoder
+from timbreworks.models.harmonic.model import HarmonicAutoencoder, PlayConfig
 from timbreworks.models.timbre import TimbreAutoencoder
 from timbreworks.settings import setting
-from timbreworks.trained.pitch_counts import MOST_OCTAVES
 from timbreworks.trained.streaming import TimbreStream
 
 _LOUDNESS_STEPS = 4  # to a hop
@@ -23,14 +22,13 @@ _LOUDNESS_REACH = 4  # in those steps, each way
 
 
 @dataclass
-class ResynthConfig:
+class ResynthConfig(PlayConfig):
     a: float = setting(0.0, at_least=0, at_most=1)
     b: float | None = setting(None, at_least=0, at_most=1)
     a_m: float = setting(0.0, at_least=0, at_most=1)
     iterations: int = setting(12, at_least=0, at_most=200)
     output_rate: int | None = setting(None, at_least=4000, at_most=384_000)
     channels: Channels = "mono"
-    octaves: int = setting(0, at_least=-MOST_OCTAVES, at_most=MOST_OCTAVES)
 
     @property
     def mixes_input(self) -> bool:
@@ -49,7 +47,7 @@ def resynthesised(
     that much and their size changes nothing.
     """
     if isinstance(model, HarmonicAutoencoder):
-        stream = TimbreStream(model, audio.sample_rate, audio.sample_rate, config.octaves)
+        stream = TimbreStream(model, audio.sample_rate, audio.sample_rate, config)
         return mixed_with_input(played(stream, audio), audio, model.stft, config)
     stft, hop = model.stft, model.stft.hop_samples
     frames, edge = stft.frames(audio.frames) + 1, model.config.edge_frames

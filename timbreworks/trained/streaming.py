@@ -7,7 +7,7 @@ import torch
 from timbreworks.audio.clip import fit_length, resampled_length
 from timbreworks.errors import InputError
 from timbreworks.models.harmonic.analysis import pitch_of
-from timbreworks.models.harmonic.model import HarmonicAutoencoder
+from timbreworks.models.harmonic.model import HarmonicAutoencoder, PlayConfig
 from timbreworks.trained.pitch_counts import PitchCounts
 
 _FRAMES_AT_ONCE = 256  # more would fall out of the cache
@@ -22,11 +22,11 @@ class TimbreStream:
     """
 
     def __init__(
-        self, model: HarmonicAutoencoder, sample_rate: int, output_rate: int, octaves: int = 0
+        self, model: HarmonicAutoencoder, sample_rate: int, output_rate: int, config: PlayConfig
     ) -> None:
         self.sample_rate, self.output_rate = sample_rate, output_rate
         self.block_samples, self.latency_samples = model.config.hop_samples, model.latency
-        self._model, self._octaves, self.pitch_counts = model, octaves, PitchCounts()
+        self._model, self._config, self.pitch_counts = model, config, PitchCounts()
         self._start()
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
@@ -62,11 +62,11 @@ class TimbreStream:
         self._waiting, parts = waiting[whole:], [waiting[:0]]
         for first in range(0, whole, step):
             audio = torch.from_numpy(waiting[first : min(first + step, whole)]).to(device)
-            made, self._state, heard = self._model.play(audio[None], self._state, self._octaves)
+            made, self._state, heard = self._model.play(audio[None], self._state, self._config)
             parts.append(made[0].cpu().numpy())
             is_clear = (heard.solo > _CLEAR_SOLO) & (heard.loudness > _CLEAR_DB)
             self.pitch_counts.add(
-                pitch_of(heard.hertz)[0].cpu().numpy() + 12 * self._octaves, is_clear[0].cpu().numpy()
+                pitch_of(heard.hertz)[0].cpu().numpy() + 12 * self._config.octaves, is_clear[0].cpu().numpy()
             )
         result = np.concatenate(parts)
         result, self._unskipped = result[self._unskipped :], max(0, self._unskipped - len(result))

@@ -38,7 +38,7 @@ RESYNTH = Schema(ResynthConfig)
 
 
 @dataclass(frozen=True)
-class _Resynthesis:
+class Resynthesis:
     audio: Stream  # computed as it is read
     channels: int
     level: float
@@ -66,15 +66,20 @@ class Timbre:
         return self.model.config.sample_rate
 
     def stream(
-        self, sample_rate: int | None = None, *, octaves: int = 0, output_rate: int | None = None
+        self,
+        sample_rate: int | None = None,
+        *,
+        octaves: int = 0,
+        room: float = 1.0,
+        output_rate: int | None = None,
     ) -> TimbreStream:
         """For audio that comes in blocks of any size, by default at the model's rate."""
-        config = RESYNTH.resolve(None, None, {"octaves": octaves, "output_rate": output_rate})
+        config = RESYNTH.resolve(None, None, {"octaves": octaves, "room": room, "output_rate": output_rate})
         rate = self.sample_rate if sample_rate is None else sample_rate
         if not (isinstance(rate, numbers.Real) and rate >= 1 and float(rate).is_integer()):
             raise InputError(f"sample_rate is {rate!r}. Give it in whole hertz.")
         return TimbreStream(
-            self.causal_model("be streamed"), int(rate), config.output_rate or int(rate), config.octaves
+            self.causal_model("be streamed"), int(rate), config.output_rate or int(rate), config
         )
 
     def causal_model(self, purpose: str) -> HarmonicAutoencoder:
@@ -95,7 +100,7 @@ class Timbre:
     ) -> Clip:
         """The audio in this timbre, in memory: the result has `samples` and `sample_rate`."""
         resolved = RESYNTH.resolve(None, config, settings)
-        result = self._resynthesis(audio, sample_rate, resolved, None)
+        result = self.resynthesis(audio, sample_rate, resolved)
         clip = result.audio.whole()
         result.out_of_range()
         return clip
@@ -112,7 +117,7 @@ class Timbre:
         """The same into a file, in constant memory. Returns `sample_rate`, `seconds` and `out_of_range`."""
         resolved, path = RESYNTH.resolve(None, config, settings), Path(output)
         check_audio_output(path, source_paths(audio))
-        result = self._resynthesis(audio, sample_rate, resolved, path)
+        result = self.resynthesis(audio, sample_rate, resolved, path)
         write_stream(path, result.audio, result.level, result.channels)
         return {
             "sample_rate": result.audio.sample_rate,
@@ -120,9 +125,9 @@ class Timbre:
             "out_of_range": result.out_of_range(),
         }
 
-    def _resynthesis(
-        self, audio: AudioSource, sample_rate: int | None, config: ResynthConfig, output: Path | None
-    ) -> _Resynthesis:
+    def resynthesis(
+        self, audio: AudioSource, sample_rate: int | None, config: ResynthConfig, output: Path | None = None
+    ) -> Resynthesis:
         model = self.model.config
         if config.octaves:
             self.causal_model("shift by octaves")
@@ -140,7 +145,7 @@ class Timbre:
         made = made.at_rate(rate, resampled_length(source.frames, source.sample_rate, rate))
         made = _limited(made if len(channels) == 1 else with_image(made, channels), len(channels))
         octaves = config.octaves if isinstance(self.model, HarmonicAutoencoder) else None
-        return _Resynthesis(
+        return Resynthesis(
             _with_progress(made),
             len(channels),
             level,
@@ -154,7 +159,10 @@ class Timbre:
         keep_freed_memory(sparingly=True)
         if level != moments.level or abs(moments.offset) > 1:
             source = source.map(lambda block: moments.at_rms(block, level))
-        source, stream = source.at_rate(self.sample_rate), self.stream(octaves=config.octaves)
+        source, stream = (
+            source.at_rate(self.sample_rate),
+            self.stream(octaves=config.octaves, room=config.room),
+        )
         return mixed_with_input(played(stream, source), source, self.model.stft, config), stream.pitch_counts
 
     def _from_spectra(

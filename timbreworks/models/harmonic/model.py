@@ -4,6 +4,7 @@ After Engel and others (2020), "DDSP: differentiable digital signal processing".
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
@@ -14,6 +15,7 @@ from timbreworks.models.harmonic.analysis import Analyser, Analysis, pitch_of, r
 from timbreworks.models.harmonic.bands import envelope_at
 from timbreworks.models.harmonic.loss import spectral_losses
 from timbreworks.models.harmonic.recurrences import State
+from timbreworks.models.harmonic.room import Room
 from timbreworks.models.harmonic.synthesis import (
     FILTER_BANDS,
     HARMONICS,
@@ -23,17 +25,27 @@ from timbreworks.models.harmonic.synthesis import (
     Oscillator,
 )
 from timbreworks.models.timbre import LstmAutoencoder, TimbreAutoencoder, TimbreModelConfig
+from timbreworks.settings import setting
 
 PitchRange = tuple[float, float]  # MIDI
+MOST_OCTAVES = 3
 _LATENCY_SECONDS = 512 / 44100
 _PITCH_KNOTS = torch.arange(27.0, 103, 3)
 _ENVELOPE_BANDS, _SPREAD_BANDS = 64, 12
 _NUMBERED = 12  # the first harmonics also have a gain each
 _RANGE_MARGIN = 2.0  # semitones above, which transposing in training covers well
 _MOST_SPREAD = 1.3  # 5.6 dB, that of a partial in a diffuse room
+_STEADY_HZ = (40.0, 260.0)  # a low note wavers and echoes less, since its few periods soon lose their pitch
+_TILT_SEMITONES, _TILT_HZ = 5.0, 1000.0  # how far under the range the tilt is full, and its pivot
 _USUAL_PEAK = 1.5 * WORKING_RMS
 _KNEE = 0.9  # louder samples are bent towards the ceiling
 _LARGEST_INPUT = 16.0
+
+
+@dataclass
+class PlayConfig:
+    octaves: int = setting(0, at_least=-MOST_OCTAVES, at_most=MOST_OCTAVES)
+    room: float = setting(1.0, at_least=0, at_most=2)
 
 
 class HarmonicAutoencoder(LstmAutoencoder):
@@ -54,11 +66,14 @@ class HarmonicAutoencoder(LstmAutoencoder):
         self.oscillator = Oscillator(rate, hop)
         self.filters = Filters(rate, hop, self.latency)
         self.noise = Noise(hop, max(self.filters.size, 2 * HARMONICS))
+        self.room = Room(rate, hop)
         self.mean_spectrum = nn.Parameter(torch.zeros(FILTER_BANDS))
         # Outputs of zero are a dull tone over faint noise, which is nearer to any instrument than a flat one.
         tilts = [torch.linspace(0, -16, _ENVELOPE_BANDS), torch.linspace(-2, -13, FILTER_BANDS)]
         self.register_buffer(
-            "tilts", torch.cat([*tilts, torch.zeros(_NUMBERED + _SPREAD_BANDS)]), persistent=False
+            "tilts",
+            torch.cat([*tilts, torch.zeros(_NUMBERED), torch.full((_SPREAD_BANDS,), -1.5)]),
+            persistent=False,
         )
         self.register_buffer("knots", _PITCH_KNOTS.clone(), persistent=False)
         self.register_buffer("numbers", torch.arange(1.0, HARMONICS + 1), persistent=False)
@@ -66,7 +81,7 @@ class HarmonicAutoencoder(LstmAutoencoder):
         self._history = max(self.analyser.span, self.filters.span) - hop
         self.state_sizes = {"history": self._history}
         self.state_sizes |= dict.fromkeys(("hidden", "cell") if self.lstm else (), config.lstm_units)
-        for part in (self.analyser, self.oscillator, self.filters, self.noise):
+        for part in (self.analyser, self.oscillator, self.filters, self.noise, self.room):
             self.state_sizes |= part.state_sizes
 
     def initial_state(self, batch: int = 1) -> State:
@@ -76,36 +91,43 @@ class HarmonicAutoencoder(LstmAutoencoder):
         )
 
     def forward(
-        self, audio: torch.Tensor, state: State | None = None, octaves: int = 0
+        self, audio: torch.Tensor, state: State | None = None, config: PlayConfig | None = None
     ) -> tuple[torch.Tensor, State]:
         """(batch, a whole number of hops) to as many samples, and the state for those that follow."""
-        return self.play(audio, state, octaves)[:2]
+        return self.play(audio, state, config)[:2]
 
     def play(
-        self, audio: torch.Tensor, state: State | None = None, octaves: int = 0
+        self, audio: torch.Tensor, state: State | None = None, config: PlayConfig | None = None
     ) -> tuple[torch.Tensor, State, Analysis]:
+        config = config or PlayConfig()
         state = dict(state or self.initial_state(len(audio)))
         audio = audio.where(audio.abs() < math.inf, 0).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
         wave = torch.cat([state["history"], audio], 1)
         state["history"] = wave[:, -self._history :]
         heard = self.analyser(self._for(self.analyser.span, wave), state)
-        hertz, before = heard.hertz * 2.0**octaves, heard.hertz_before * 2.0**octaves
+        hertz, before = heard.hertz * 2.0**config.octaves, heard.hertz_before * 2.0**config.octaves
         controls = self.controls(heard, hertz, state)
 
         mix = heard.solo * (math.pi / 2)
         level = (heard.level * mix.sin())[..., None]
+        depth = ramp(hertz, *_STEADY_HZ)[..., None]
         noise, gains = self.noise(hertz, state), level * (controls.noise / 2).exp()
-        tone = self.oscillator(self.oscillator.harmonics(controls, level, noise, state), hertz, before, state)
+        tone = self.oscillator(
+            self.oscillator.harmonics(controls, level, depth, noise, state), hertz, before, state
+        )
         wanted = self.log_mean_spectrum().exp()
         rest = self.filters(self._for(self.filters.span, wave), noise, gains, mix.cos(), wanted, state)
-        made = (tone + rest).flatten(1)
+        made = self.room(tone + rest, controls.spread, config.room * depth, state).flatten(1)
         within = made.clamp(-_KNEE, _KNEE)
         return within + (CEILING - _KNEE) * ((made - within) / (CEILING - _KNEE)).tanh(), state, heard
 
     def controls(self, heard: Analysis, hertz: torch.Tensor, state: State) -> Controls:
-        """A note under the range takes the formants of one as far inside it."""
-        pitch = self._lowest + (pitch_of(hertz) - self._lowest).abs()
-        pitch = pitch.clamp(max=self._highest)[..., None]
+        """A note under the range takes the formants of one as far inside it.
+
+        Its partials lie closer, and would crowd the bass. So they also rise by up to 3 dB an octave.
+        """
+        under = self._lowest - pitch_of(hertz)[..., None]
+        pitch = (self._lowest + under.abs()).clamp(max=self._highest)
         others = [ramp(heard.loudness, -50, 0), (heard.rise / 6).tanh(), ramp(heard.leap, 0, 1)]
         pitched = torch.cat([(1 - (pitch - self.knots).abs() / 3).clamp(min=0), (pitch - 66) / 36], -1)
         voiced = heard.voiced[..., None]
@@ -121,6 +143,9 @@ class HarmonicAutoencoder(LstmAutoencoder):
             rate, partials = self.config.sample_rate, hertz[..., None] * self.numbers
             lowest = 440 * 2 ** ((self._lowest - 69) / 12)
             harmonics = envelope_at(envelope, partials.clamp(min=lowest), rate)
+            harmonics = (
+                harmonics + ramp(under, 0, _TILT_SEMITONES) * (partials / _TILT_HZ).clamp(max=10).log()
+            )
             harmonics = (harmonics + F.pad(numbered, (0, HARMONICS - _NUMBERED))).exp()
             # They fade out below the Nyquist frequency, which a glide would otherwise cross.
             harmonics = harmonics * ramp(partials, 0.48 * rate, 0.45 * rate) * (hertz[..., None] / 440)

@@ -20,9 +20,9 @@ _GLIDE_SEMITONES = 1.5  # a wider leap is cross-faded, or it would be heard as a
 _LOUDEST = 0.9  # of a wavetable
 _NOISE_FRAMES = 512  # the noise repeats after so many
 _SHIMMER_SECONDS = 0.12
-_SHIMMER = 1.25  # of the learnt spread, which the loss's long window has smoothed
+_SHIMMER = 1.6  # of the learnt spread, which the loss's long window has smoothed
 _DIFFUSE = 0.9  # the spread of a harmonic's log power from which its phase is as random as in a room
-_EQUALISER_SECONDS, _EQUALISER_DB = 0.2, (-12.0, 18.0)
+_EQUALISER_SECONDS, _EQUALISER_DB = 0.2, (-24.0, 18.0)
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,15 @@ class Oscillator(nn.Module):
         self.state_sizes = {"table": _TABLE + 1, "phase": 1, "shimmer": 2 * HARMONICS}
 
     def harmonics(
-        self, controls: Controls, level: torch.Tensor, noise: torch.Tensor, state: State
+        self, controls: Controls, level: torch.Tensor, depth: torch.Tensor, noise: torch.Tensor, state: State
     ) -> torch.Tensor:
         """(batch, frames, harmonics, 2), drawn around the predicted shares. Their mean alone is an organ."""
         drawn = running_mean(noise[..., : 2 * HARMONICS], state, "shimmer", self._keep)
         sizes, angles = (drawn * math.sqrt((1 + self._keep) / (1 - self._keep))).split(HARMONICS, -1)
-        power = controls.harmonics * (_SHIMMER * controls.spread * sizes).exp()
+        power = controls.harmonics * (_SHIMMER * depth * controls.spread * sizes).exp()
         power = power * (controls.harmonics.sum(-1, keepdim=True) / (power.sum(-1, keepdim=True) + 1e-30))
         sizes = level * power.sqrt()
-        angles = (controls.spread / _DIFFUSE).clamp(max=1) * (self.phases + angles / 2)
+        angles = (controls.spread / _DIFFUSE).clamp(max=1) * (self.phases + depth / 2 * angles)
         return torch.stack([sizes * angles.cos(), sizes * angles.sin()], -1)
 
     def forward(

@@ -1,0 +1,44 @@
+"""A short reverberation, for an instrument that was recorded in a room."""
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from timbreworks.models.harmonic.analysis import ramp
+from timbreworks.models.harmonic.recurrences import State, delayed
+from timbreworks.models.harmonic.synthesis import uniform_noise
+
+_SECONDS, _DECAY_DB = 0.28, 25.0  # its length, and how far it has fallen by then
+_WET = 0.6  # of the direct sound's amplitude, at the most
+# A room makes even the lowest partials waver, so their spread tells how much of one the model has heard.
+_SPREADS, _PARTIALS = (0.35, 0.6), 4
+
+
+class Room(nn.Module):
+    """Its echoes are whole hops apart, which is dense enough for tones and makes it one matrix product."""
+
+    echoes: torch.Tensor
+
+    def __init__(self, sample_rate: int, hop_samples: int) -> None:
+        super().__init__()
+        count = max(1, round(_SECONDS * sample_rate / hop_samples))
+        echoes = (uniform_noise(count, seed=3) - 0.5).sign() * torch.logspace(-_DECAY_DB / 20, 0, count)
+        self.register_buffer(
+            "echoes", F.normalize(echoes, dim=0), persistent=False
+        )  # the longest delay first
+        self.state_sizes = {"room": count * hop_samples, "wet": 1}
+
+    def forward(
+        self, tone: torch.Tensor, spread: torch.Tensor, amount: torch.Tensor, state: State
+    ) -> torch.Tensor:
+        """(batch, frames, hop) to the same. `amount` (batch, frames, 1) scales the learnt one."""
+        frames, hop, count = tone.shape[1], tone.shape[2], len(self.echoes)
+        wet = amount * _WET * ramp(spread[..., :_PARTIALS].mean(-1, keepdim=True), *_SPREADS)
+        before = delayed(wet, state, "wet")
+        wet = before + (wet - before) * torch.linspace(1 / hop, 1, hop, device=tone.device)
+        direct = tone / (1 + wet * wet).sqrt()
+        sent = torch.cat([state["room"].unflatten(1, (count, hop)), wet * direct], 1)
+        state["room"] = sent[:, frames:].flatten(1)
+        # Each row is the one above, moved a place to the right.
+        rows = F.pad(self.echoes, (0, frames + 1)).repeat(frames)[:-frames].view(frames, frames + count)
+        return direct + rows @ sent
