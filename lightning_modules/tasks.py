@@ -5,14 +5,13 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from datamodules.preparation import check_source, dataset_from
 from datamodules.storage.dataset import Dataset, is_dataset
 from lightning_modules.evaluation import Request
 from lightning_modules.task import Task
 from timbreworks.errors import InputError
 from timbreworks.files import PathLike, cache_folder
+from timbreworks.locks import locked
 from timbreworks.runs.model_file import read_description
 from timbreworks.settings import ConfigFiles
 from timbreworks.trained.plugins import BUNDLED_TASKS, import_task, name_of_task, trusted_task
@@ -78,5 +77,5 @@ def _dataset(location: str, task: Task) -> Dataset:
     folder = (
         cache_folder("datasets") / hashlib.sha256(ascii((source, task.preparation)).encode()).hexdigest()[:16]
     )
-    with nullcontext() if is_dataset(location) else FileLock(folder.with_suffix(".lock")):
+    with nullcontext() if is_dataset(location) else locked(folder.with_suffix(".lock")):
         return dataset_from(location, folder, True, task.preparation)

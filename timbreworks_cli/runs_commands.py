@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -100,11 +100,14 @@ def show(run: Run, as_json: Json = False) -> None:
     """
     with command(as_json) as outcome:
         from cluster.jobs.following import run_at, true_statuses
+        from timbreworks.runs.one_file import as_run
 
-        folder, record = run_at(run), dict[str, Any]()
-        report = _report(folder, true_statuses([folder])[0])
-        with suppress(InputError):
-            record = folder.record()
+        with as_run(run) as given:
+            folder, record = run_at(given.path), dict[str, Any]()
+            report = _report(folder, true_statuses([folder])[0])
+            report |= {"run_dir": str(run)} if given.path != run else {}
+            with suppress(InputError):
+                record = folder.record()
         report |= {key: record.get(key) for key in ("created", "command", "result")}
         left = report["seconds_left"] if report["status"] == "running" else None
         lines = {
@@ -202,12 +205,12 @@ def compare(
 
     Example: timbreworks runs compare runs/fast runs/slow
     """
-    with command(as_json) as outcome:
+    with command(as_json) as outcome, ExitStack() as stack:
         from cluster.jobs import true_statuses
         from timbreworks.runs.comparison import differing_settings, latest_metrics, read_contents
-        from timbreworks.runs.folder import RunFolder
+        from timbreworks.runs.one_file import as_run
 
-        runs = [RunFolder(folder) for folder in folders or ()]
+        runs = [stack.enter_context(as_run(folder)) for folder in folders or ()]
         if len(runs) < 2:
             raise InputError("Give two or more run folders. `timbreworks runs list` shows them.")
         for run in runs:
@@ -216,7 +219,7 @@ def compare(
         found = list(map(read_contents, runs, true_statuses(runs)))
         rows = [
             {
-                "run_dir": str(one.run.path),
+                "run_dir": str(given),
                 "kind": one.summary.kind,
                 "status": one.status.state,
                 "done": one.summary.done,
@@ -226,7 +229,7 @@ def compare(
                 ],
                 "problems": one.problems,
             }
-            for one in found
+            for one, given in zip(found, folders or (), strict=True)
         ]
         report = {"runs": rows, "settings": differing_settings(found), "metrics": latest_metrics(found)}
         outcome.show(report, *_comparison_lines(report))

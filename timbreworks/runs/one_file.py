@@ -11,7 +11,6 @@ import yaml
 from timbreworks.files import write_json, write_text
 from timbreworks.model_names import model_path
 from timbreworks.runs.folder import FORMAT_VERSION, RunFolder
-from timbreworks.runs.model_file import read_description
 from timbreworks.text_files import read_text
 
 # The rest of a record and these settings name its owner's paths, accounts and code.
@@ -21,7 +20,7 @@ _PRIVATE = {"trainer": ("init_from", "callbacks", "loggers"), "wandb": ("entity"
 
 def full_description(source: Path) -> dict[str, Any]:
     """A model file's description, with `settings`, `record` and `figures` from the run that it lies in."""
-    description, run = read_description(source), _run_of(model_path(source))
+    description, run = _description(source), _run_of(model_path(source))
     if "record" in description or run is None or run.record()["kind"] == "sweep":
         return description
     record = {key: value for key, value in run.record().items() if key in _SHARED}
@@ -42,7 +41,7 @@ def as_run(given: Path) -> Iterator[RunFolder]:
     if not path.is_file() or _run_of(path):
         yield _run_of(path) or RunFolder(path)
         return
-    description = read_description(path)
+    description = _description(path)
     with tempfile.TemporaryDirectory(prefix="timbreworks-") as scratch:
         run = RunFolder(Path(scratch, given.name))
         record = {"kind": description["kind"], "dataset_fingerprint": ""} | description.get("record", {})
@@ -54,8 +53,16 @@ def as_run(given: Path) -> Iterator[RunFolder]:
             description.get("settings") or description.get("config") or {"model": description.get("model")}
         )
         write_text(run.config_file, yaml.safe_dump(settings))
+        if figures := description.get("figures"):
+            run.metrics.append({"step": (record.get("result") or {}).get("exported_step", 0)} | figures)
         run.model_file.symlink_to(path.absolute())
         yield run
+
+
+def _description(path: Path) -> dict[str, Any]:
+    from timbreworks.runs.model_file import read_description  # it imports torch, which `runs` does without
+
+    return read_description(path)
 
 
 def _run_of(path: Path) -> RunFolder | None:
