@@ -100,8 +100,8 @@ def test_the_noise_filter_equals_a_convolution():
 
 def test_the_room_equals_its_echoes_added_one_by_one():
     room, dry = Room(RATE, HOP), torch.randn(1, 40, HOP, generator=torch.manual_seed(0))
-    state = zeros(room) | {"wet": torch.full((1, 1), 0.6)}
-    made = room(dry, torch.ones(1, 40, 8), torch.ones(1, 40, 1), state)
+    state = zeros(room) | {"wet": torch.full((1, 1), 0.6), "echo": torch.ones(1, 1)}
+    made = room(dry, torch.ones(1, 40, 1), torch.ones(1, 40, 8), torch.ones(1, 40, 1), state)
     echoes = (gain * F.pad(dry, (0, 0, hops, -hops)) for hops, gain in enumerate(room.echoes.flip(0), 1))
     torch.testing.assert_close(made, (dry + 0.6 * sum(echoes)) / 1.36**0.5)
 
@@ -151,7 +151,7 @@ def test_nothing_steps_at_the_edges_of_blocks():
 def test_any_input_gives_finite_output_and_leaves_no_trace(violin):
     stream, random = violin.stream(), np.random.default_rng(0)
     assert not stream(np.zeros(5000)).any()
-    awkward = [np.full(3000, value) for value in (np.nan, np.inf, -1e38, 1, 1e-40)]
+    awkward = [np.full(3000, value) for value in (np.nan, np.inf, -1e38, 1.0, 1e-40)]
     for block in (*awkward, 1e9 * random.standard_normal(9000), np.resize([1.0, -1], 3000), np.zeros(RATE)):
         assert np.abs(made := stream(block)).max() < 1
     assert not made[-RATE // 2 :].any()
@@ -178,10 +178,11 @@ def test_a_chord_keeps_all_its_notes():
     assert min(partials[:4]) > 0.02 and sum(partials) > 0.9
 
 
-def test_room_zero_leaves_no_echo(violin):
-    note = np.pad(tone(660, 20000), (0, 9000))
-    wet, dry = (violin.resynth(note, sample_rate=RATE, room=room).samples[22000:] for room in (1, 0))
-    assert wet.any() and not dry.any()
+def test_the_room_carries_a_note_into_the_next_but_not_into_silence(violin):
+    notes = np.pad(np.concatenate([tone(660, 20000), tone(523, 6000)]), (0, 9000))
+    wet, dry = (violin.resynth(notes, sample_rate=RATE, room=room).samples for room in (1, 0))
+    probe = np.hanning(3000) * np.exp(2j * np.pi * 660 / RATE * np.arange(3000))
+    assert abs(wet[22000:25000] @ probe) > 5 * abs(dry[22000:25000] @ probe) and not wet[28000:].any()
 
 
 def test_what_cannot_stream_is_refused(violin):

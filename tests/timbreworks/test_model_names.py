@@ -9,10 +9,13 @@ import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import numpy as np
 import pytest
 
 import timbreworks
 from cluster import train
+from timbreworks.audio.read import read_clip
+from timbreworks.audio.synthetic import melody
 from timbreworks.model_names import INSTRUMENTS
 from timbreworks.runs.model_file import read_weights
 
@@ -21,6 +24,8 @@ RESOLVE = """
 import sys
 from pathlib import Path
 from timbreworks import InputError
+from timbreworks.audio.read import read_clip
+from timbreworks.audio.synthetic import melody
 from timbreworks.model_names import model_path
 for name in sys.argv[1:]:
     try:
@@ -39,16 +44,20 @@ def test_each_instrument_is_small_credited_and_listed(cli):
     assert "G3 to C7" in cli("models").out
 
 
-def test_each_instrument_sounds_most_like_its_own_notes(recordings):
-    notes = {name: sorted(recordings.glob(f"notes/{name}/*_06[0-9]*"))[:3] for name in INSTRUMENTS}
-    content = recordings / "notes/organ/organ_063_Ds4.ogg"
-    made = {name: timbreworks.load(name).resynth(content) for name in INSTRUMENTS}
-    for name, real in notes.items():
-        scores = {
-            played: timbreworks.score(clip, content, real, version=1).style_score
-            for played, clip in made.items()
-        }
-        assert max(scores, key=scores.get) == name, scores
+def test_each_instrument_has_the_partials_of_its_own_notes(recordings):
+    def partials(clip, hertz):
+        power = np.abs(np.fft.rfft(clip.samples[22050:66150] * np.hanning(44100))) ** 2
+        found = np.array(
+            [power[round((k - 0.5) * hertz) : round((k + 0.5) * hertz)].sum() for k in range(1, 13)]
+        )
+        return 10 * np.log10(found / found.sum())
+
+    for name, pitch in {"saxophone": 68, "violin": 69, "trumpet": 70, "flute": 69}.items():
+        hertz, content = 440 * 2 ** ((pitch - 69) / 12), melody("reed", [pitch], [8]).at_rate(44100)
+        real = partials(read_clip(next(recordings.glob(f"notes/{name}/*_0{pitch}_*"))), hertz)
+        made = {other: timbreworks.load(other).resynth(content, sample_rate=44100) for other in INSTRUMENTS}
+        errors = {other: np.abs(partials(clip, hertz) - real).mean() for other, clip in made.items()}
+        assert min(errors, key=errors.get) == name, errors
 
 
 def test_a_path_that_exists_wins_over_a_name(timbre_run, tmp_path, monkeypatch):

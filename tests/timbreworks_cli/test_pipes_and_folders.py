@@ -1,18 +1,17 @@
 import io
-import os
 import shlex
 import shutil
 import subprocess
 import sys
-import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import soundfile
 
 import timbreworks
-from timbreworks.audio.pipes import WavPipe, read_pipe
+from timbreworks.audio.pipes import read_pipe
 from timbreworks.audio.synthetic import melody
 from timbreworks.trained.piping import resynth_piped
 from timbreworks.trained.resynthesis import ResynthConfig
@@ -36,20 +35,16 @@ def test_resynth_sits_in_a_pipe_between_two_ffmpegs(tmp_path):
     np.testing.assert_allclose(soundfile.read(tmp_path / "out.flac")[0], wanted, atol=1e-4)
 
 
-def test_sound_comes_out_while_the_input_is_still_open():
-    (source, feed), (result, sink) = (
-        [os.fdopen(end, mode, 0) for end, mode in zip(os.pipe(), ("rb", "wb"), strict=True)] for _ in range(2)
-    )
-    job = (timbreworks.load("flute"), source, sink, ResynthConfig())
-    (player := threading.Thread(target=resynth_piped, args=job, daemon=True)).start()
-    with source, sink, result:
-        with feed:
-            WavPipe(feed, 44100).write(TUNE[:8192])
-            assert (
-                len(io.BufferedReader(os.fdopen(os.dup(result.fileno()), "rb", 0)).read(44 + 3 * 4096))
-                == 44 + 3 * 4096
-            )
-        player.join()
+def test_sound_comes_out_before_the_input_has_ended():
+    source, output, written = encoded(TUNE, subtype="PCM_24"), io.BytesIO(), []
+
+    def read(most):
+        written.append(output.tell())
+        return source.read(min(most, 3000))
+
+    resynth_piped(timbreworks.load("flute"), SimpleNamespace(read=read), output, ResynthConfig())
+    lags = [3000 * reads - size for reads, size in enumerate(written)]
+    assert max(lags[30:-2]) < 9000 and len(soundfile.read(io.BytesIO(output.getvalue()))[0]) == len(TUNE)
 
 
 @pytest.mark.parametrize(

@@ -69,12 +69,18 @@ def _exported(
 ) -> tuple[bytes, Any]:
     """The file's bytes, and a session of them."""
     import onnxruntime
+    import onnxscript.optimizer
 
-    log.info("Converting to ONNX. It takes about a quarter of a minute.")
+    log.info("Converting to ONNX.")
     for name in ("torch.onnx", "onnxscript", "onnx_ir"):  # they speak of their own passes
         logging.getLogger(name).setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
-        program: Any = torch.onnx.export(module, examples, opset_version=_OPSET, verbose=False, **options)
+        program: Any = torch.onnx.export(
+            module, examples, opset_version=_OPSET, verbose=False, optimize=False, **options
+        )
+        # The whole optimiser would take our floors, such as 1e-20 under a logarithm, for zero and drop them.
+        onnxscript.optimizer.fold_constants(program.model)
+        onnxscript.optimizer.remove_unused_nodes(program.model)
     proto = program.model_proto
     for part in (
         proto.graph,

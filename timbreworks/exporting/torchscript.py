@@ -47,13 +47,14 @@ class Instrument(nn.Module):
         if samples % block != 0 and not self.is_buffered:  # a block's delay lets any size be answered at once
             parts.append(torch.zeros(rows, block))
             self.is_buffered = True
-        waiting, states = torch.cat([self.waiting, audio[:, 0].detach().float()], 1), self.states.split(1)
+        waiting = torch.cat([self.waiting, audio[:, 0].detach().float()], 1)
+        states = list(self.states.split(1))
         whole = waiting.shape[1] // block * block
         for first in range(0, whole, block):
             made: list[torch.Tensor] = []
             for row in range(rows):
                 part, state = self.step(waiting[row : row + 1, first : first + block], states[row])
-                states[row] = state  # type: ignore[index]  # in TorchScript, `split` gives a list
+                states[row] = state
                 made.append(part)
             parts.append(torch.cat(made))
         ready = torch.cat(parts, 1)

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from timbreworks.audio.channels import Channels
+from timbreworks.audio.clip import resampled_length
 from timbreworks.audio.cross_synthesis import crossed
 from timbreworks.audio.phase import refined
 from timbreworks.audio.stft import BLOCK_FRAMES, Stft, magnitude
@@ -72,7 +73,8 @@ def played(stream: TimbreStream, audio: Stream) -> Stream:
         yield from filter(len, map(stream, audio.blocks()))
         yield stream.flush()
 
-    return replace(audio, blocks=blocks)
+    frames = resampled_length(audio.frames, audio.sample_rate, stream.output_rate)
+    return replace(audio, blocks=blocks, frames=frames, sample_rate=stream.output_rate)
 
 
 def mixed_with_input(made: Stream, original: Stream, stft: Stft, config: ResynthConfig) -> Stream:
@@ -80,7 +82,7 @@ def mixed_with_input(made: Stream, original: Stream, stft: Stft, config: Resynth
     step, margin = BLOCK_FRAMES * stft.hop_samples, -(-stft.n_fft // stft.hop_samples) * stft.hop_samples
 
     def blocks() -> Iterator[np.ndarray]:
-        readers = [SpanReader(stream.blocks()) for stream in (original, made)]
+        readers = [SpanReader(stream.blocks()) for stream in (original.at_rate(made.sample_rate), made)]
         for first in range(0, made.frames, step):
             count = min(step, made.frames - first)
             waves = np.stack([reader.read(first - margin, first + count + margin) for reader in readers])

@@ -141,7 +141,7 @@ class Timbre:
             check_level(output, level)
             rate = writable_rate(output, rate)
         make = self._from_samples if isinstance(self.model, HarmonicAutoencoder) else self._from_spectra
-        made, counts = make(source, moments, level, config)
+        made, counts = make(source, moments, level, replace(config, output_rate=rate))
         made = made.at_rate(rate, resampled_length(source.frames, source.sample_rate, rate))
         made = _limited(made if len(channels) == 1 else with_image(made, channels), len(channels))
         octaves = config.octaves if isinstance(self.model, HarmonicAutoencoder) else None
@@ -159,9 +159,8 @@ class Timbre:
         keep_freed_memory(sparingly=True)
         if level != moments.level or abs(moments.offset) > 1:
             source = source.map(lambda block: moments.at_rms(block, level))
-        source, stream = (
-            source.at_rate(self.sample_rate),
-            self.stream(octaves=config.octaves, room=config.room),
+        stream = self.stream(
+            source.sample_rate, octaves=config.octaves, room=config.room, output_rate=config.output_rate
         )
         return mixed_with_input(played(stream, source), source, self.model.stft, config), stream.pitch_counts
 

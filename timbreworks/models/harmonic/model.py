@@ -117,7 +117,9 @@ class HarmonicAutoencoder(LstmAutoencoder):
         )
         wanted = self.log_mean_spectrum().exp()
         rest = self.filters(self._for(self.filters.span, wave), noise, gains, mix.cos(), wanted, state)
-        made = self.room(tone + rest, controls.spread, config.room * depth, state).flatten(1)
+        made = self.room(
+            tone + rest, heard.level[..., None], controls.spread, config.room * depth, state
+        ).flatten(1)
         within = made.clamp(-_KNEE, _KNEE)
         return within + (CEILING - _KNEE) * ((made - within) / (CEILING - _KNEE)).tanh(), state, heard
 

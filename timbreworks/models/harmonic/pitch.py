@@ -74,7 +74,7 @@ class PitchTracker(nn.Module):
         is_peak = here > before.maximum(after)
         heights = (here + shift * slope / 4).where(is_peak, 0).clamp(max=1)
         low, high = (decibels * math.log(10) / 10 for decibels in _FUNDAMENTAL_DB)
-        share = (power / (power.sum(-1, keepdim=True) + 1e-60) + 1e-9).log()
+        share = (power / (power.sum(-1, keepdim=True) + 1e-36) + 1e-9).log()
         bonus = ((share - low) * (_FUNDAMENTAL_BONUS / (high - low))).clamp(0, _FUNDAMENTAL_BONUS)
         scores = bonus.index_select(-1, self.lag_bins) - (_PERFECT - heights).log() - self.costs
         best = scores.where(is_peak, -self.costs - 10).argmax(-1, keepdim=True)
@@ -98,7 +98,7 @@ class PitchTracker(nn.Module):
         both = torch.fft.irfft(torch.view_as_complex(products))
         crossed, energies = both[..., self._shortest - 1 : self._longest + 2].unbind()
         energy = both[1, ..., :1].abs()
-        correlation = crossed / (energy * energies.maximum(1e-3 * energy) + 1e-60).sqrt()
+        correlation = crossed / (energy * energies.maximum(1e-3 * energy) + 1e-36).sqrt()
         return correlation, real[0] * real[0] + imaginary[0] * imaginary[0]
 
     def _decimated(self, wave: torch.Tensor) -> torch.Tensor:

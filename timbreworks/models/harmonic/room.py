@@ -18,6 +18,7 @@ class Room(nn.Module):
     """Its echoes are whole hops apart, which is dense enough for tones and makes it one matrix product."""
 
     echoes: torch.Tensor
+    fade: torch.Tensor
 
     def __init__(self, sample_rate: int, hop_samples: int) -> None:
         super().__init__()
@@ -26,19 +27,33 @@ class Room(nn.Module):
         self.register_buffer(
             "echoes", F.normalize(echoes, dim=0), persistent=False
         )  # the longest delay first
-        self.state_sizes = {"room": count * hop_samples, "wet": 1}
+        self.register_buffer("fade", torch.arange(1, hop_samples + 1) / hop_samples, persistent=False)
+        self.state_sizes = {"room": count * hop_samples, "wet": 1, "echo": 1}
 
     def forward(
-        self, tone: torch.Tensor, spread: torch.Tensor, amount: torch.Tensor, state: State
+        self,
+        tone: torch.Tensor,
+        level: torch.Tensor,
+        spread: torch.Tensor,
+        amount: torch.Tensor,
+        state: State,
     ) -> torch.Tensor:
-        """(batch, frames, hop) to the same. `amount` (batch, frames, 1) scales the learnt one."""
+        """(batch, frames, hop) to the same. `amount` (batch, frames, 1) scales the learnt one.
+
+        The echoes are never louder than the input's RMS `level`, so they end when it does.
+        """
         frames, hop, count = tone.shape[1], tone.shape[2], len(self.echoes)
         wet = amount * _WET * ramp(spread[..., :_PARTIALS].mean(-1, keepdim=True), *_SPREADS)
-        before = delayed(wet, state, "wet")
-        wet = before + (wet - before) * torch.linspace(1 / hop, 1, hop, device=tone.device)
+        wet = self._faded(wet, state, "wet")
         direct = tone / (1 + wet * wet).sqrt()
         sent = torch.cat([state["room"].unflatten(1, (count, hop)), wet * direct], 1)
         state["room"] = sent[:, frames:].flatten(1)
         # Each row is the one above, moved a place to the right.
         rows = F.pad(self.echoes, (0, frames + 1)).repeat(frames)[:-frames].view(frames, frames + count)
-        return direct + rows @ sent
+        echoes = rows @ sent
+        gain = level / ((echoes * echoes).mean(-1, keepdim=True).sqrt().maximum(level) + 1e-20)
+        return direct + echoes * self._faded(gain, state, "echo")
+
+    def _faded(self, values: torch.Tensor, state: State, name: str) -> torch.Tensor:
+        before = delayed(values, state, name)
+        return before + (values - before) * self.fade
