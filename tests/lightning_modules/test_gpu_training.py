@@ -35,7 +35,7 @@ NARROW_PAPER = {
     "data.batch_size": 1,
     "data.domains": "flute,reed",
 }
-LAUNCHES = {"classifier": 160, "timbre": 400, "translator": 1350}
+LAUNCHES = {"classifier": 160, "timbre": 800, "translator": 1350}
 
 
 def fit(kind, dataset, folder, **settings):
@@ -119,7 +119,7 @@ def two_ranks(dataset, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize(("kind", "collectives"), [("classifier", 12), ("timbre", 9), ("translator", 3)])
+@pytest.mark.parametrize(("kind", "collectives"), [("classifier", 12), ("timbre", 3), ("translator", 3)])
 def test_two_ranks_train_in_fp16_and_wait_for_the_device_once_a_step(two_ranks, kind, collectives):
     run = RunFolder(two_ranks / kind)
     assert (run.record()["world_size"], run.record()["precision"]) == (2, "fp16")

@@ -58,7 +58,7 @@ def run_export(
     about["timbreworks_version"] = importlib.metadata.version("timbreworks")
 
     if suffix == ".safetensors":
-        data, facts = _one_file(source, description), {}
+        data, facts = _one_file(source, description), dict[str, Any]()
     elif description["kind"] == "classifier":
         data, facts = classifier_onnx(Classifier.load(source, "cpu"), about)
     else:

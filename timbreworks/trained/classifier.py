@@ -50,7 +50,7 @@ def classify_files(
     files = [path for path in paths if not path.is_dir()]
     for file in files:
         check_readable(file)
-    results = []
+    results: list[dict[str, Any]] = []
     with Progress("Classifying", len(files)) if files else nullcontext() as progress:
         for path in paths:
             if path.is_dir():
