@@ -7,10 +7,10 @@ from cluster.jobs.profiles import Profile
 from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_words
 from datamodules.preparation import check_source
 from datamodules.storage.dataset import is_dataset
+from sweeps.earlier import check_earlier
 from sweeps.resolve import resolve_spec
 from sweeps.results.summary import Results
 from sweeps.running import KIND, check_folder, check_methods, has_work
-from sweeps.search.earlier import check_earlier
 from sweeps.studies import Study
 from sweeps.tasks import task_class
 from timbreworks.runs.folder import RunFolder

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 
 from cluster.ray.driver import Driver, RayCluster, check_address
+from sweeps.earlier import check_earlier, keep_earlier
 from sweeps.resolve import resolve_spec
 from sweeps.results.summary import Results
-from sweeps.search.earlier import check_earlier, keep_earlier
 from sweeps.specs.config import SweepConfig
 from sweeps.specs.methods import tune_scheduler
 from sweeps.tasks import task_class

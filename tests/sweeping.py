@@ -14,10 +14,10 @@ from pathlib import Path
 import yaml
 
 from cluster.ray.resources import Resources
+from sweeps.earlier import keep_earlier
 from sweeps.resolve import resolve_spec
 from sweeps.results.summary import Results
 from sweeps.running import checked, driver_config
-from sweeps.search.earlier import keep_earlier
 from sweeps.tuning import worker
 from sweeps.tuning.queue import TrialQueue
 from tests.processes import descendants, free_ports, wait_until

@@ -5,8 +5,8 @@ import shutil
 import pytest
 
 from sweeps import sweep
+from sweeps.earlier import check_earlier, keep_earlier
 from sweeps.resolve import resolve_spec
-from sweeps.search.earlier import check_earlier, keep_earlier
 from sweeps.tasks import task_class
 from tests.sweeping import without_ray, write_spec
 from timbreworks.errors import InputError
