@@ -53,9 +53,6 @@ def speed_up_start() -> None:
     _defer_torchmetrics()
 
 
-tune_garbage_collector = speed_up_start
-
-
 def _defer_torchmetrics() -> None:
     """Lightning imports it for two base classes, and its `__init__` loads every metric, with scipy.signal and
     transformers. So that runs only once something else is asked of the package, as a user's task may do."""

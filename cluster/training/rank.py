@@ -15,7 +15,7 @@ import torch.distributed as dist
 from cluster.training.launcher import LOST_TOUCH, RankArguments
 from timbreworks.errors import Stopped, TimbreworksError, describe, stopped_by
 from timbreworks.files import write_json
-from timbreworks.processes import receive_arguments, tune_garbage_collector
+from timbreworks.processes import receive_arguments, speed_up_start
 from timbreworks.progress import show_progress
 from timbreworks.runs.events import lost_another_rank, record_ending
 from timbreworks.runs.folder import RunFolder
@@ -25,7 +25,7 @@ from timbreworks.signals import StopRequest
 
 def main() -> int:
     arguments, rank = RankArguments(**receive_arguments()), int(os.environ["RANK"])
-    tune_garbage_collector()
+    speed_up_start()
     stop = StopRequest()
     stop.listen()
     show_progress(arguments.log_level if rank == 0 else logging.ERROR)

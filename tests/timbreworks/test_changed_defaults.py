@@ -177,3 +177,17 @@ def test_a_study_may_change_but_another_study_is_refused(samples):
     assert study("seeds", [3, 4, 5]) == first
     with pytest.raises(InputError, match="space: "):
         check_folder(study("other", [3, 4]), run)
+
+
+@pytest.mark.parametrize(
+    ("words", "kept"),
+    [
+        ("transfer --preset ulyanov representation.n_fft=512", "representation.hop_samples"),
+        ("transfer --preset huzaifah-wyse representation.frequency=mel", "representation.bands"),
+        ("train classifier --preset paper model.spectrogram.frequency=mel", "model.spectrogram.bands"),
+        ("train timbre --preset tiny model.n_fft=512", "model.hop_samples"),
+    ],
+)
+def test_settings_that_suited_a_released_preset_are_still_taken(cli, words, kept):
+    outcome = cli(*words.split(), "--print-config")
+    assert outcome.code == 0 and f"do not suit {kept}=" in outcome.err, outcome.err

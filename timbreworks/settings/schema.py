@@ -8,6 +8,7 @@ import json
 import re
 import typing
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
@@ -16,6 +17,7 @@ from omegaconf import OmegaConf
 
 from timbreworks.errors import InputError, unknown_name
 from timbreworks.files import PathLike
+from timbreworks.progress import log
 from timbreworks.settings.fields import NEVER_ABSENT, Field, fields_of, flatten
 from timbreworks.settings.interpolation import Pending, escaped, interpolated, pending
 from timbreworks.settings.origin import (
@@ -61,7 +63,34 @@ class Schema(Generic[Config]):
         """The defaults, under a preset, under each config file in turn, under the overrides."""
         preset_values = self.parse(self.preset_file(preset) or {})
         given, origin = self.merge([*as_layers(config_file), overrides or {}], preset)
-        return self.build(preset_values | given, origin)
+        try:
+            return self.build(preset_values | given, origin)
+        except InputError:
+            if (config := self._with_a_released_value(preset_values, given, origin)) is None:
+                raise
+            return config
+
+    def _with_a_released_value(
+        self, preset_values: dict[str, Any], given: dict[str, Any], origin: Origin
+    ) -> Config | None:
+        """Settings that suited a released preset must not be refused for a value of it that we changed."""
+        released = released_defaults(self.config_type.__name__.removesuffix("Config").lower())
+        before = released["defaults"] | released["presets"].get(origin.preset, {})
+        if origin.preset not in (None, *released["presets"]) or not given.keys() <= before.keys():
+            return None
+        now = flatten(self.config_type()) | preset_values
+        for key in sorted(before.keys() & now.keys() - given.keys()):
+            with suppress(InputError):
+                if before[key] != now[key]:
+                    config = self.build(preset_values | {key: before[key]} | given, origin)
+                    log.warning(
+                        "Your settings do not suit %s=%s, so it is %s, as in release 0.1.",
+                        key,
+                        now[key],
+                        before[key],
+                    )
+                    return config
+        return None
 
     def combine(self, *layers: Layer | None) -> Config:
         """The defaults, with each file or mapping laid over them in turn."""

@@ -1,14 +1,12 @@
 """The synthesiser's controls against the spectrum that they should give. No audio need be made to train."""
 
-import functools
-
 import torch
 import torch.nn.functional as F
 
 from timbreworks.audio.level import WORKING_RMS
 from timbreworks.audio.stft import StftConfig
 from timbreworks.models.harmonic.analysis import Analysis, ramp
-from timbreworks.models.harmonic.bands import band_triangles, envelope_at
+from timbreworks.models.harmonic.bands import envelope_at
 from timbreworks.models.harmonic.synthesis import HARMONICS, Controls
 
 _FLOOR = 1e-10  # of a frame's power
@@ -20,9 +18,17 @@ _SPREAD_SECONDS = 0.08
 
 
 def spectral_losses(
-    heard: Analysis, controls: Controls, mean_spectrum: torch.Tensor, frames: torch.Tensor, config: StftConfig
+    heard: Analysis,
+    controls: Controls,
+    mean_spectrum: torch.Tensor,
+    triangles: torch.Tensor,
+    frames: torch.Tensor,
+    config: StftConfig,
 ) -> torch.Tensor:
-    """(batch, frames), for complex `frames` (batch, frames, bins) and the log of the bands' mean shares."""
+    """(batch, frames), for complex `frames` (batch, frames, bins).
+
+    `mean_spectrum` is the log of the mean share of each band of `triangles` (bins, bands).
+    """
     power = frames.real.square() + frames.imag.square() + 1e-20
     power, rate = power / power.sum(-1, keepdim=True), config.sample_rate
     numbers = torch.arange(1, HARMONICS + 1, device=power.device)
@@ -54,7 +60,7 @@ def spectral_losses(
     penalties = 0.02 * controls.noise.diff(2).square().mean(-1) + 0.003 * controls.numbered.square().mean(-1)
     voice = (levels + 2 * roots + spread).sum(-1) + 0.5 * hiss.sum(-1) + penalties
 
-    shares = power @ _triangles(len(mean_spectrum), config.n_fft, rate, power.device)
+    shares = power @ triangles
     balance = (shares * ((shares + _FLOOR).log() - mean_spectrum)).sum(-1)
     return (heard.level / _FAINT).clamp(max=1) * (clear * voice + 0.1 * balance)
 
@@ -84,9 +90,3 @@ def _spread_losses(spread: torch.Tensor, errors: torch.Tensor, clear: torch.Tens
 
 def _huber(errors: torch.Tensor) -> torch.Tensor:
     return (errors.square() + 1).sqrt() - 1
-
-
-@functools.cache
-def _triangles(bands: int, n_fft: int, sample_rate: int, device: torch.device) -> torch.Tensor:
-    with torch.inference_mode(False):
-        return band_triangles(bands, n_fft, sample_rate).T.to(device)

@@ -12,7 +12,7 @@ from torch import nn
 
 from timbreworks.audio.level import CEILING, WORKING_RMS
 from timbreworks.models.harmonic.analysis import Analyser, Analysis, pitch_of, ramp
-from timbreworks.models.harmonic.bands import envelope_at
+from timbreworks.models.harmonic.bands import band_triangles, envelope_at
 from timbreworks.models.harmonic.loss import spectral_losses
 from timbreworks.models.harmonic.recurrences import State
 from timbreworks.models.harmonic.room import Room
@@ -54,6 +54,7 @@ class HarmonicAutoencoder(LstmAutoencoder):
     knots: torch.Tensor
     numbers: torch.Tensor
     tilts: torch.Tensor
+    triangles: torch.Tensor
 
     def __init__(self, config: TimbreModelConfig, pitch_range: PitchRange | None = None) -> None:
         self._sizes = [_ENVELOPE_BANDS, FILTER_BANDS, _NUMBERED, _SPREAD_BANDS]
@@ -74,6 +75,9 @@ class HarmonicAutoencoder(LstmAutoencoder):
             "tilts",
             torch.cat([*tilts, torch.zeros(_NUMBERED), torch.full((_SPREAD_BANDS,), -1.5)]),
             persistent=False,
+        )
+        self.register_buffer(
+            "triangles", band_triangles(FILTER_BANDS, config.n_fft, rate).T, persistent=False
         )
         self.register_buffer("knots", _PITCH_KNOTS.clone(), persistent=False)
         self.register_buffer("numbers", torch.arange(1.0, HARMONICS + 1), persistent=False)
@@ -170,7 +174,9 @@ class HarmonicAutoencoder(LstmAutoencoder):
         controls = self.controls(heard, heard.hertz, state)
         with torch.autocast(inputs.device.type, enabled=False):
             frames = self.stft(targets, first, last).mT
-            return spectral_losses(heard, controls, self.log_mean_spectrum(), frames, self.config)
+            return spectral_losses(
+                heard, controls, self.log_mean_spectrum(), self.triangles, frames, self.config
+            )
 
     def _for(self, span: int, wave: torch.Tensor) -> torch.Tensor:
         return wave[:, self._history + self.config.hop_samples - span :]
