@@ -6,6 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
+from benchmarks.notes import joined
 from timbreworks.audio import mu_law
 from timbreworks.audio.clip import Clip
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
@@ -32,18 +33,13 @@ def likelihood_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[l
 
 
 def block_rows(translator: Translator, clips: Sequence[Clip]) -> Iterator[list[object]]:
-    """Of the parallel design, into the second domain. Its blocks are made short, to have many joins."""
+    """Of the parallel design, into the second domain. Many short blocks put joins all over the notes."""
     config, short = translator.model.config, 73
     for name, block in (("As one block", 10**6), (f"In blocks of {short} frames", short)):
         with patch.object(synthesis, "BLOCK_FRAMES", block):
-            made = [
-                translator.translate(clip, translator.domains[1]).at_rate(config.sample_rate)
-                for clip in clips
-            ]
-        spectra = magnitude(
-            Stft(4 * config.frame_samples, config.frame_samples)(torch.from_numpy(np.stack(made)))
-        )
-        changes = spectra.diff(dim=2).norm(dim=1).mean(0)
+            made = translator.translate(joined(clips), translator.domains[1]).at_rate(config.sample_rate)
+        spectra = magnitude(Stft(4 * config.frame_samples, config.frame_samples)(torch.from_numpy(made)))
+        changes = spectra.diff(dim=1).norm(dim=0)
         is_join = (torch.arange(len(changes)) + 2) % short < 3
         yield [name, float(changes[is_join].mean() / changes[~is_join].mean())]
 

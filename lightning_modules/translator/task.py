@@ -76,7 +76,7 @@ class TranslatorConfig(TrainingConfig):
     latent_penalty: float = setting(0.04, at_least=0)
     validate_pitch: bool = True
     recompute: bool | None = setting(None, role="placement")
-    add_to: str | None = setting(None, path=True)
+    add_to: str | None = setting(None, path="model")
 
     def check(self) -> None:
         super().check()

@@ -24,7 +24,7 @@ def excitation_of(samples: np.ndarray, config: TranslatorModelConfig) -> np.ndar
     with torch_threads(1):  # rounding depends on the threads, and may tip a note over a threshold
         notes = analyse_performance(Clip(samples, config.sample_rate), _SOLO_POLYPHONY).notes
     gain = Moments.of([samples]).level / WORKING_RMS
-    voices, free_from, is_note = [], list[int](), np.zeros(len(times), bool)
+    voices, free_from, is_note = list[np.ndarray](), list[int](), np.zeros(len(times), bool)
     for note in notes:
         onset, end = note.first * FRAME_SECONDS, (note.last - 1) * FRAME_SECONDS
         first, middle, last = times.searchsorted(

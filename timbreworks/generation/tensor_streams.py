@@ -85,7 +85,7 @@ class TensorStreams:
         # How a layer's input follows from the layer before, or from the mask: a matrix and a constant.
         *earlier, matrix = (tap[:, None] * steps for tap in decoder.first.weight.T)
         constant = decoder.first(decoder.inputs[:1].expand(decoder.first.in_features))
-        self._matrices, biases = [], []
+        self._matrices, biases = list[torch.Tensor](), []
         for layer in decoder.each_layer():
             past, present = torch.cat([layer.signal.weight, layer.gate.weight / 2]).unbind(2)
             rows = torch.cat([past, present, identity])
