@@ -178,6 +178,17 @@ def test_a_chord_keeps_all_its_notes():
     assert min(partials[:4]) > 0.02 and sum(partials) > 0.9
 
 
+def test_a_strummed_chord_does_not_become_one_low_note(recordings):
+    model = timbreworks.load("trumpet").model
+    wave = torch.from_numpy(read_clip(recordings / "phrases/guit_em9.flac").samples[: 430 * HOP])
+    assert model.play(wave[None])[2].solo[0, 200:].mean() < 0.2
+
+
+def test_a_hiss_is_turned_down():
+    hiss = np.diff(0.02 * np.random.default_rng(0).standard_normal(20000), 3).astype(np.float32)
+    assert rms(timbreworks.load("saxophone").resynth(hiss, sample_rate=RATE).samples) < 0.3 * rms(hiss)
+
+
 def test_the_room_carries_a_note_into_the_next_but_not_into_silence(violin):
     notes = np.pad(np.concatenate([tone(660, 20000), tone(523, 6000)]), (0, 9000))
     wet, dry = (violin.resynth(notes, sample_rate=RATE, room=room).samples for room in (1, 0))

@@ -34,7 +34,10 @@ class PitchCounts:
         remedy = "Transpose it, or train on a wider range."
         if octaves is not None:
             choices = sorted(range(-MOST_OCTAVES, MOST_OCTAVES + 1), key=lambda choice: abs(choice - octaves))
-            best = min(choices, key=lambda choice: self.share_outside(pitch_range, choice - octaves))
+            best = min(
+                choices,
+                key=lambda choice: max(self.share_outside(pitch_range, choice - octaves), _STRAY_SHARE),
+            )
             if (left := self.share_outside(pitch_range, best - octaves)) < share / 2:
                 remedy = f"With octaves={best}, {left:.0%} would."
         span = np.quantile(_PITCHES, [0.02, 0.98], weights=self._frames, method="inverted_cdf")

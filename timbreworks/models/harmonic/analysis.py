@@ -14,8 +14,10 @@ _PEAK_FALL_DB = 2.0  # a second
 _VOICED = (0.5, 0.75)  # periodicities, for none and for all of the synthesiser
 _JUMP_COST = 0.15  # of periodicity, in the first frame of a leap: it may be the tracker's slip
 # A chord is often as periodic as a voice for a moment, at a low common period, but not for long.
-_CHORD = (0.15, 0.24)  # of the mean aperiodicity, in which low pitches count up to fourfold
-_CHORD_SECONDS, _MOST_APERIODIC, _LOW_PITCHES = 0.3, 0.35, (38.0, 45.0)
+_CHORD = (0.15, 0.24)  # of the mean aperiodicity, in which low pitches count up to tenfold
+_MOST_APERIODIC, _LOW_PITCHES = 0.35, (38.0, 45.0)
+# The short mean finds a chord soon, and the long one keeps it a chord as it decays to its bass.
+_CHORD_SECONDS = {"doubt": 0.3, "lasting_doubt": 2.0}
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Analyser(nn.Module):
         window = torch.hann_window(2 * latency + 2, periodic=False)[1:-1]
         self.register_buffer("window", window / window.sum(), persistent=False)
         self.span = max(self.tracker.span, len(window))  # samples that one frame hears
-        self.state_sizes = {"hertz": 1, "decibels": 1, "peak": 1, "doubt": 2}
+        self.state_sizes = {"hertz": 1, "decibels": 1, "peak": 1, "doubt": 2, "lasting_doubt": 2}
 
     def forward(self, wave: torch.Tensor, state: State) -> Analysis:
         """`wave` is (batch, span + (frames - 1) * hop). The state is brought up to date."""
@@ -62,12 +64,18 @@ class Analyser(nn.Module):
         leap = (hertz / before).log().abs() * (12 / math.log(2))
         voiced = ramp(periodicity - _JUMP_COST * ramp(leap, 1, 3), *_VOICED)
         level = power.sqrt()
-        doubt = (1 - periodicity).clamp(max=_MOST_APERIODIC) * (4 - 3 * ramp(pitch_of(hertz), *_LOW_PITCHES))
-        keep = math.exp(-self._frame_seconds / _CHORD_SECONDS)
-        means = running_mean(torch.stack([doubt * level, level], -1), state, "doubt", keep)
+        low = 1 - ramp(pitch_of(hertz), *_LOW_PITCHES)
+        doubt = (1 - periodicity).clamp(max=_MOST_APERIODIC) * (1 + 9 * low * low)
+        weighted = torch.stack([doubt * level, level], -1)
+        means = torch.stack(
+            [
+                running_mean(weighted, state, name, math.exp(-self._frame_seconds / seconds))
+                for name, seconds in _CHORD_SECONDS.items()
+            ]
+        )
         # A note's first frames are aperiodic. The peak's share keeps them from passing for a chord.
         floor = ((peak + _SILENT_DB - 20) * (math.log(10) / 20)).exp()
-        solo = voiced * (1 - ramp(means[..., 0] / (means[..., 1] + floor), *_CHORD))
+        solo = voiced * (1 - ramp((means[..., 0] / (means[..., 1] + floor)).amax(0), *_CHORD))
         return Analysis(hertz, before, leap, periodicity, level, decibels - peak, rise, voiced, solo)
 
     def with_peak(self, state: State, level: float) -> State:

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from timbreworks.models.harmonic.bands import band_triangles, interpolated
+from timbreworks.models.harmonic.bands import band_places, band_triangles, interpolated
 from timbreworks.models.harmonic.recurrences import State, delayed, framed, running_mean, running_phase
 
 HARMONICS, FILTER_BANDS = 192, 32
@@ -23,6 +23,10 @@ _SHIMMER_SECONDS = 0.12
 _SHIMMER = 1.6  # of the learnt spread, which the loss's long window has smoothed
 _DIFFUSE = 0.9  # the spread of a harmonic's log power from which its phase is as random as in a room
 _EQUALISER_SECONDS, _EQUALISER_DB = 0.2, (-24.0, 18.0)
+_TREBLE_HZ, _TREBLE_DB = (
+    3000.0,
+    10.0,
+)  # no band above passes the instrument's share by more, or it would say "s"
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,7 @@ class Filters(nn.Module):
     triangles: torch.Tensor
     blur: torch.Tensor
     widths: torch.Tensor
+    headroom: torch.Tensor
     fade: torch.Tensor
 
     def __init__(self, sample_rate: int, hop_samples: int, latency: int) -> None:
@@ -127,11 +132,15 @@ class Filters(nn.Module):
         responses = torch.fft.rfft(torch.fft.irfft(triangles) * window).real
         responses[0] = 0  # no offset, and no rumble
         responses -= responses[:, :1] * torch.fft.rfft(window / window.sum()).real
+        is_treble = torch.arange(FILTER_BANDS) > band_places(
+            torch.tensor(_TREBLE_HZ), FILTER_BANDS, sample_rate
+        )
         neighbours = torch.arange(FILTER_BANDS)[:, None] - torch.arange(FILTER_BANDS)
         for name, values in {
             "responses": responses.repeat_interleave(2, 1),
             "triangles": triangles.T[1:-1].repeat_interleave(2, 0),
             "blur": F.normalize((3 - neighbours.abs()).clamp(min=0).float(), p=1, dim=0),
+            "headroom": torch.where(is_treble, 10 ** (_TREBLE_DB / 10), 1e12),
             "widths": triangles.sum(1) / triangles.sum(),  # each band's share of white noise
             "fade": torch.arange(1, hop_samples + 1) / hop_samples,
         }.items():
@@ -147,7 +156,7 @@ class Filters(nn.Module):
         wanted: torch.Tensor,
         state: State,
     ) -> torch.Tensor:
-        """The input is equalised towards the `wanted` shares of its power (bands,), at its own level."""
+        """The input is equalised towards the `wanted` shares of its power (bands,)."""
         frames = framed(wave[:, : self.size - self.span], self.size, self._hop)
         spectra = torch.view_as_real(
             torch.fft.rfft(torch.stack([frames, noise[..., : self.size]], 2))
@@ -165,8 +174,11 @@ class Filters(nn.Module):
         power = (windowed * windowed) @ self.triangles + 1e-24
         usual = running_mean(power, state, "spectrum", self._keep)
         ratios = (wanted @ self.blur) * usual.sum(-1, keepdim=True) / (usual @ self.blur)
-        ratios = ratios.clamp(*(10 ** (decibels / 10) for decibels in _EQUALISER_DB))
-        return (ratios * power.sum(-1, keepdim=True) / (ratios * power).sum(-1, keepdim=True)).sqrt()
+        least, most = (10 ** (decibels / 10) for decibels in _EQUALISER_DB)
+        ratios = ratios.clamp(least, most)
+        total = power.sum(-1, keepdim=True)
+        ratios = (ratios * total / (ratios * power).sum(-1, keepdim=True)).clamp(max=most)
+        return ratios.minimum(self.headroom * (wanted @ self.blur) * total / (power @ self.blur)).sqrt()
 
 
 def uniform_noise(count: int, seed: int) -> torch.Tensor:
