@@ -16,7 +16,7 @@ from timbreworks.audio.stream import SpanReader, Stream, forked
 from timbreworks.models.harmonic.model import HarmonicAutoencoder, PlayConfig
 from timbreworks.models.timbre import TimbreAutoencoder
 from timbreworks.settings import setting
-from timbreworks.trained.streaming import TimbreStream
+from timbreworks.trained.streaming import FRAMES_AT_ONCE, TimbreStream
 
 _LOUDNESS_STEPS = 4  # to a hop
 _LOUDNESS_REACH = 4  # in those steps, each way
@@ -69,8 +69,16 @@ def resynthesised(
 
 
 def played(stream: TimbreStream, audio: Stream) -> Stream:
+    step = FRAMES_AT_ONCE * stream.block_samples
+
     def blocks() -> Iterator[np.ndarray]:
-        yield from filter(len, map(stream, audio.blocks()))
+        reader = SpanReader(
+            audio.blocks()
+        )  # a reader's own blocks may be short, and each call has a fixed cost
+        spans = (
+            reader.read(first, min(first + step, audio.frames)) for first in range(0, audio.frames, step)
+        )
+        yield from filter(len, map(stream, spans))
         yield stream.flush()
 
     frames = resampled_length(audio.frames, audio.sample_rate, stream.output_rate)

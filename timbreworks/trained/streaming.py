@@ -10,7 +10,7 @@ from timbreworks.models.harmonic.analysis import pitch_of
 from timbreworks.models.harmonic.model import HarmonicAutoencoder, PlayConfig
 from timbreworks.trained.pitch_counts import PitchCounts
 
-_FRAMES_AT_ONCE = 256  # more would fall out of the cache
+FRAMES_AT_ONCE = 256  # more would fall out of the cache
 _CLEAR_SOLO, _CLEAR_DB = 0.99, -20.0
 
 
@@ -58,7 +58,7 @@ class TimbreStream:
         waiting = np.concatenate([self._waiting, _resampled(self._inward, samples, is_last)])
         if is_last:
             waiting = np.pad(waiting, (0, self.latency_samples + hop))
-        whole, step = len(waiting) // hop * hop, _FRAMES_AT_ONCE * hop
+        whole, step = len(waiting) // hop * hop, FRAMES_AT_ONCE * hop
         self._waiting, parts = waiting[whole:], [waiting[:0]]
         for first in range(0, whole, step):
             audio = torch.from_numpy(waiting[first : min(first + step, whole)]).to(device)

@@ -3,7 +3,10 @@
 A single frame takes a shorter way, since that is all that an exported graph holds.
 """
 
+import math
+
 import torch
+import torch.nn.functional as F
 
 State = dict[str, torch.Tensor]  # each is (batch, size), and zero at the start
 
@@ -25,9 +28,12 @@ def running_mean(values: torch.Tensor, state: State, name: str, keep: float) -> 
     if values.shape[1] == 1:
         means = keep * state[name][:, None] + (1 - keep) * values
     else:
-        ages = _ages(values)
-        weights = ((1 - keep) * keep ** ages.clamp(min=0)).tril()
-        means = keep ** (ages[:, :1] + 1) * state[name][:, None] + weights @ values
+        frames = torch.arange(values.shape[1], device=values.device, dtype=values.dtype)
+        decays = (
+            (frames * math.log(keep)).clamp(min=-40).exp()
+        )  # any smaller would be slow, and change nothing
+        weights = toeplitz(F.pad(decays.flip(0), (0, len(frames) - 1)), len(frames))
+        means = keep * decays[:, None] * state[name][:, None] + (1 - keep) * (weights @ values)
     state[name] = means[:, -1]
     return means
 
@@ -53,6 +59,6 @@ def running_phase(turns: torch.Tensor, state: State, name: str) -> torch.Tensor:
     return delayed((ends - ends.floor()).float(), state, name)
 
 
-def _ages(values: torch.Tensor) -> torch.Tensor:
-    frames = torch.arange(values.shape[1], device=values.device, dtype=values.dtype)
-    return frames[:, None] - frames
+def toeplitz(values: torch.Tensor, columns: int) -> torch.Tensor:
+    """The last row is the first `columns` values, and each row above starts one value later."""
+    return values.unfold(0, columns, 1).flip(0)

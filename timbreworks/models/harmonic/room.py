@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from timbreworks.models.harmonic.analysis import ramp
-from timbreworks.models.harmonic.recurrences import State, delayed
+from timbreworks.models.harmonic.recurrences import State, delayed, toeplitz
 from timbreworks.models.harmonic.synthesis import uniform_noise
 
 _SECONDS, _DECAY_DB = 0.28, 25.0  # its length, and how far it has fallen by then
@@ -48,9 +48,7 @@ class Room(nn.Module):
         direct = tone / (1 + wet * wet).sqrt()
         sent = torch.cat([state["room"].unflatten(1, (count, hop)), wet * direct], 1)
         state["room"] = sent[:, frames:].flatten(1)
-        # Each row is the one above, moved a place to the right.
-        rows = F.pad(self.echoes, (0, frames + 1)).repeat(frames)[:-frames].view(frames, frames + count)
-        echoes = rows @ sent
+        echoes = toeplitz(F.pad(self.echoes, (frames - 1, frames)), frames + count) @ sent
         gain = level / ((echoes * echoes).mean(-1, keepdim=True).sqrt().maximum(level) + 1e-20)
         return direct + echoes * self._faded(gain, state, "echo")
 
