@@ -92,7 +92,14 @@ def test_the_noise_filter_equals_a_convolution():
         torch.rand(FILTER_BANDS, generator=random),
     )
     wave, frames = torch.zeros(1, filters.span + 3 * HOP), noise.unfold(0, filters.size, HOP)[None]
-    made = filters(wave, frames, gains.expand(1, 4, -1), torch.zeros(1, 4), gains, zeros(filters))
+    made = filters(
+        wave,
+        torch.view_as_real(torch.fft.rfft(frames)).flatten(-2),
+        gains.expand(1, 4, -1),
+        torch.zeros(1, 4),
+        gains,
+        zeros(filters),
+    )
     taps = np.fft.fftshift(np.fft.irfft((gains @ filters.responses[:, ::2]).numpy()))
     plain = np.convolve(noise.numpy(), taps)[filters.size // 2 + 256 :][: 4 * HOP]
     np.testing.assert_allclose(made.flatten()[HOP:], plain[HOP:], atol=1e-4)

@@ -46,6 +46,7 @@ def classifier_onnx(classifier: Classifier, about: dict[str, Any]) -> tuple[byte
         _OneRow(ClipClassifier(model)).eval(),
         (torch.from_numpy(clips[-1])[None],),
         about | facts,
+        optimize=False,  # it would take floors such as 1e-20 under a logarithm for zero, and drop them
         input_names=["audio"],
         output_names=["probabilities"],
         dynamic_shapes=({1: "samples"},),
@@ -75,10 +76,7 @@ def _exported(
     for name in ("torch.onnx", "onnxscript", "onnx_ir"):  # they speak of their own passes
         logging.getLogger(name).setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
-        program: Any = torch.onnx.export(
-            module, examples, opset_version=_OPSET, verbose=False, optimize=False, **options
-        )
-        # The whole optimiser would take our floors, such as 1e-20 under a logarithm, for zero and drop them.
+        program: Any = torch.onnx.export(module, examples, opset_version=_OPSET, verbose=False, **options)
         onnxscript.optimizer.fold_constants(program.model)
         onnxscript.optimizer.remove_unused_nodes(program.model)
     proto = program.model_proto

@@ -56,7 +56,7 @@ class Analyser(nn.Module):
         centred = frames - frames[..., :1]  # exact for a constant offset, which is then silence
         centred = centred - centred @ self.window[:, None]
         power = (centred * centred) @ self.window
-        decibels = (power + 10 ** (_SILENT_DB / 10)).log() * (10 / math.log(10)) - _SILENT_DB
+        decibels = power.clamp(min=10 ** (_SILENT_DB / 10)).log() * (10 / math.log(10)) - _SILENT_DB
         peak = running_peak(decibels, state, "peak", _PEAK_FALL_DB * self._frame_seconds)
         rise = decibels - delayed(decibels, state, "decibels")
 

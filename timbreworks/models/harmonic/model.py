@@ -66,7 +66,7 @@ class HarmonicAutoencoder(LstmAutoencoder):
         self.analyser = Analyser(rate, hop, self.latency)
         self.oscillator = Oscillator(rate, hop)
         self.filters = Filters(rate, hop, self.latency)
-        self.noise = Noise(hop, max(self.filters.size, 2 * HARMONICS))
+        self.noise = Noise(hop, self.filters.size)
         self.room = Room(rate, hop)
         self.mean_spectrum = nn.Parameter(torch.zeros(FILTER_BANDS))
         # Outputs of zero are a dull tone over faint noise, which is nearer to any instrument than a flat one.
@@ -115,10 +115,9 @@ class HarmonicAutoencoder(LstmAutoencoder):
         mix = heard.solo * (math.pi / 2)
         level = (heard.level * mix.sin())[..., None]
         depth = ramp(hertz, *_STEADY_HZ)[..., None]
-        noise, gains = self.noise(hertz, state), level * (controls.noise / 2).exp()
-        tone = self.oscillator(
-            self.oscillator.harmonics(controls, level, depth, noise, state), hertz, before, state
-        )
+        (draws, noise), gains = self.noise(hertz, state), level * (controls.noise / 2).exp()
+        harmonics = self.oscillator.harmonics(controls, level, depth, draws, state)
+        tone = self.oscillator(harmonics, hertz, before, state)
         wanted = self.log_mean_spectrum().exp()
         rest = self.filters(self._for(self.filters.span, wave), noise, gains, mix.cos(), wanted, state)
         made = self.room(

@@ -12,6 +12,7 @@ LOWEST_HZ, HIGHEST_HZ = 52.0, 2400.0
 _LEAST_RATE = 10_000  # the audio is decimated to no less
 _CUTOFF_HZ = 3000.0
 _ROW = 8  # the decimating filter's length in decimated samples, and how many of them one product gives
+_POOLED = 4  # samples that share a weight in the energy under the window
 _WINDOW_SECONDS = 0.026
 _RUMBLE_SECONDS = 0.012  # the mean over so long is taken out
 _OVERSAMPLING = 2  # of the lags, or a high note's peak may fall between two
@@ -28,7 +29,7 @@ class PitchTracker(nn.Module):
 
     decimation: torch.Tensor
     window: torch.Tensor
-    window_spectrum: torch.Tensor
+    lagged_windows: torch.Tensor
     lags: torch.Tensor
     lag_bins: torch.Tensor
     costs: torch.Tensor
@@ -48,13 +49,15 @@ class PitchTracker(nn.Module):
         taps = torch.sinc(places * min(1, 2 * _CUTOFF_HZ / sample_rate))
         taps *= torch.hann_window(len(places) + 2, periodic=False, dtype=torch.float64)[1:-1]
         taps = F.pad(taps / taps.sum(), (0, _ROW * self._step - 1))
-        window = (math.pi * torch.arange(0.5, width, dtype=torch.float64) / width).sin()
-        window = F.pad(window, (self._size - width, 0))
+        # The window at no lag, and then at each lag with a spare one at both ends.
+        shifts = F.pad(torch.arange(self._shortest - 1, self._longest + 2, dtype=torch.float64), (1, 0))
+        shares = (torch.arange(0.5 + width - self._size, width)[:, None] + shifts / _OVERSAMPLING) / width
+        lagged = (math.pi * shares.clamp(0, 1)).sin()
         lags = torch.arange(self._shortest, self._longest + 1, dtype=torch.float64)
         for name, values in {
             "decimation": torch.stack([taps.roll(n * self._step) for n in range(_ROW)], 1),
-            "window": window,
-            "window_spectrum": torch.view_as_real(torch.fft.rfft(window)),
+            "window": lagged[:, 0].clone(),
+            "lagged_windows": lagged.unflatten(0, (-1, _POOLED)).mean(1).T.contiguous(),
             "lags": lags,
             "lag_bins": (_OVERSAMPLING * self._size / lags).round().long(),
             "costs": _OCTAVE_COST * lags.log2(),
@@ -70,11 +73,11 @@ class PitchTracker(nn.Module):
         correlation, power = self._analyse(wave)
         before, here, after = correlation[..., :-2], correlation[..., 1:-1], correlation[..., 2:]
         slope = after - before
-        shift = slope / (2 * (2 * here - before - after) + 1e-12)  # to the top of a parabola
+        shift = slope / (2 * (2 * here - before - after)).clamp(min=1e-12)  # to the top of a parabola
         is_peak = here > before.maximum(after)
         heights = (here + shift * slope / 4).where(is_peak, 0).clamp(max=1)
         low, high = (decibels * math.log(10) / 10 for decibels in _FUNDAMENTAL_DB)
-        share = (power / (power.sum(-1, keepdim=True) + 1e-36) + 1e-9).log()
+        share = (power / power.sum(-1, keepdim=True).clamp(min=1e-36)).clamp(min=1e-9).log()
         bonus = ((share - low) * (_FUNDAMENTAL_BONUS / (high - low))).clamp(0, _FUNDAMENTAL_BONUS)
         scores = bonus.index_select(-1, self.lag_bins) - (_PERFECT - heights).log() - self.costs
         best = scores.where(is_peak, -self.costs - 10).argmax(-1, keepdim=True)
@@ -87,19 +90,18 @@ class PitchTracker(nn.Module):
         sums = low.cumsum(1)
         low = low[:, self._rumble :] - (sums[:, self._rumble :] - sums[:, : -self._rumble]) / self._rumble
         frames = framed(low, self._size, self._hop)
-        spectra = torch.fft.rfft(torch.stack([frames * self.window, frames, frames * frames]))
-        real, imaginary = torch.view_as_real(spectra).unbind(-1)
-        # Two correlations at once: of the windowed samples with all, and of the window with their squares.
-        a = torch.stack([real[0], self.window_spectrum[:, 0].expand_as(real[0])])
-        b = torch.stack([imaginary[0], self.window_spectrum[:, 1].expand_as(real[0])])
-        c, d = real[1:], imaginary[1:]
+        spectra = torch.fft.rfft(torch.stack([frames * self.window, frames]))
+        (a, c), (b, d) = (part.unbind() for part in torch.view_as_real(spectra).unbind(-1))
         products = torch.stack([a * c + b * d, b * c - a * d], -1)
         products = F.pad(products, (0, 0, 0, (_OVERSAMPLING - 1) * self._size // 2))
-        both = torch.fft.irfft(torch.view_as_complex(products))
-        crossed, energies = both[..., self._shortest - 1 : self._longest + 2].unbind()
-        energy = both[1, ..., :1].abs()
-        correlation = crossed / (energy * energies.maximum(1e-3 * energy) + 1e-36).sqrt()
-        return correlation, real[0] * real[0] + imaginary[0] * imaginary[0]
+        crossed = torch.fft.irfft(torch.view_as_complex(products))[
+            ..., self._shortest - 1 : self._longest + 2
+        ]
+        pooled = (frames * frames).unflatten(-1, (-1, _POOLED)).sum(-1)
+        energies = (self.lagged_windows @ pooled.mT).mT  # in this order, it is quicker for a single frame
+        energy, energies = energies[..., :1], energies[..., 1:]
+        scale = (energy * energies.maximum(1e-3 * energy)).clamp(min=1e-36).sqrt()
+        return _OVERSAMPLING * crossed / scale, a * a + b * b
 
     def _decimated(self, wave: torch.Tensor) -> torch.Tensor:
         """As matrix products, since ONNX Runtime has no convolution in float64."""

@@ -49,7 +49,7 @@ class Room(nn.Module):
         sent = torch.cat([state["room"].unflatten(1, (count, hop)), wet * direct], 1)
         state["room"] = sent[:, frames:].flatten(1)
         echoes = toeplitz(F.pad(self.echoes, (frames - 1, frames)), frames + count) @ sent
-        gain = level / ((echoes * echoes).mean(-1, keepdim=True).sqrt().maximum(level) + 1e-20)
+        gain = level / ((echoes * echoes).mean(-1, keepdim=True).sqrt().maximum(level).clamp(min=1e-20))
         return direct + echoes * self._faded(gain, state, "echo")
 
     def _faded(self, values: torch.Tensor, state: State, name: str) -> torch.Tensor:

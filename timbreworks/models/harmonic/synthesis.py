@@ -23,10 +23,7 @@ _SHIMMER_SECONDS = 0.12
 _SHIMMER = 1.6  # of the learnt spread, which the loss's long window has smoothed
 _DIFFUSE = 0.9  # the spread of a harmonic's log power from which its phase is as random as in a room
 _EQUALISER_SECONDS, _EQUALISER_DB = 0.2, (-24.0, 18.0)
-_TREBLE_HZ, _TREBLE_DB = (
-    3000.0,
-    10.0,
-)  # no band above passes the instrument's share by more, or it would say "s"
+_TREBLE_HZ, _TREBLE_DB = 3000.0, 10.0  # how far the treble may pass the instrument's, or it would say "s"
 
 
 @dataclass(frozen=True)
@@ -42,22 +39,22 @@ class Controls:
 class Noise(nn.Module):
     """White, and always the same, so that a model's output can be repeated."""
 
-    loop: torch.Tensor
-    offsets: torch.Tensor
+    frames: torch.Tensor
 
-    def __init__(self, hop_samples: int, span: int) -> None:
+    def __init__(self, hop_samples: int, n_fft: int) -> None:
         super().__init__()
-        self._length = _NOISE_FRAMES * hop_samples
-        loop = (uniform_noise(self._length, seed=2) - 0.5) * math.sqrt(12)
-        self.register_buffer("loop", loop[torch.arange(self._length + span) % self._length], persistent=False)
-        self.register_buffer("offsets", torch.arange(span), persistent=False)
+        loop = (uniform_noise(_NOISE_FRAMES * hop_samples, seed=2) - 0.5) * math.sqrt(12)
+        places = hop_samples * torch.arange(_NOISE_FRAMES)[:, None] + torch.arange(max(n_fft, 2 * HARMONICS))
+        frames = loop[places % len(loop)]
+        spectra = torch.view_as_real(torch.fft.rfft(frames[:, :n_fft])).flatten(1)
+        self.register_buffer("frames", torch.cat([frames[:, : 2 * HARMONICS], spectra], 1), persistent=False)
         self.state_sizes = {"noise": 1}
 
-    def forward(self, like: torch.Tensor, state: State) -> torch.Tensor:
-        """For (batch, frames): overlapping frames of `span` samples."""
+    def forward(self, like: torch.Tensor, state: State) -> tuple[torch.Tensor, torch.Tensor]:
+        """For each of (batch, frames): two draws a harmonic, and the spectrum of overlapping frames."""
         place = running_phase(torch.full_like(like, 1 / _NOISE_FRAMES), state, "noise")
-        places = (place * self._length).long()[..., None] + self.offsets
-        return self.loop.index_select(0, places.flatten()).view(places.shape)
+        rows = F.embedding((place * _NOISE_FRAMES).long(), self.frames)
+        return rows[..., : 2 * HARMONICS], rows[..., 2 * HARMONICS :]
 
 
 class Oscillator(nn.Module):
@@ -81,10 +78,12 @@ class Oscillator(nn.Module):
         self, controls: Controls, level: torch.Tensor, depth: torch.Tensor, noise: torch.Tensor, state: State
     ) -> torch.Tensor:
         """(batch, frames, harmonics, 2), drawn around the predicted shares. Their mean alone is an organ."""
-        drawn = running_mean(noise[..., : 2 * HARMONICS], state, "shimmer", self._keep)
+        drawn = running_mean(noise, state, "shimmer", self._keep)
         sizes, angles = (drawn * math.sqrt((1 + self._keep) / (1 - self._keep))).split(HARMONICS, -1)
         power = controls.harmonics * (_SHIMMER * depth * controls.spread * sizes).exp()
-        power = power * (controls.harmonics.sum(-1, keepdim=True) / (power.sum(-1, keepdim=True) + 1e-30))
+        power = power * (
+            controls.harmonics.sum(-1, keepdim=True) / power.sum(-1, keepdim=True).clamp(min=1e-30)
+        )
         sizes = level * power.sqrt()
         angles = (controls.spread / _DIFFUSE).clamp(max=1) * (self.phases + depth / 2 * angles)
         return torch.stack([sizes * angles.cos(), sizes * angles.sin()], -1)
@@ -156,22 +155,19 @@ class Filters(nn.Module):
         wanted: torch.Tensor,
         state: State,
     ) -> torch.Tensor:
-        """The input is equalised towards the `wanted` shares of its power (bands,)."""
+        """The input is equalised towards the `wanted` shares of its power (bands,). `noise` is spectra."""
         frames = framed(wave[:, : self.size - self.span], self.size, self._hop)
-        spectra = torch.view_as_real(
-            torch.fft.rfft(torch.stack([frames, noise[..., : self.size]], 2))
-        ).flatten(-2)
-        equaliser = self._equaliser(spectra[:, :, 0], wanted, state) * input_gain[..., None]
-        gains = torch.cat([equaliser, noise_gains], -1)
-        gains = torch.stack([delayed(gains, state, "gains"), gains]).unflatten(-1, (2, FILTER_BANDS))
-        own, added = (gains @ self.responses * spectra).unbind(3)
+        spectrum = torch.view_as_real(torch.fft.rfft(frames)).flatten(-2)
+        gains = torch.cat([self._equaliser(spectrum, wanted, state) * input_gain[..., None], noise_gains], -1)
+        own, added = torch.stack([delayed(gains, state, "gains"), gains]).split(FILTER_BANDS, -1)
+        own, added = own @ self.responses * spectrum, added @ self.responses * noise
         filtered = torch.fft.irfft(torch.view_as_complex((own + added).unflatten(-1, (-1, 2))))
         old, new = filtered[..., -self._reach - self._hop : -self._reach].unbind()
         return old + self.fade * (new - old)
 
     def _equaliser(self, spectrum: torch.Tensor, wanted: torch.Tensor, state: State) -> torch.Tensor:
         windowed = 2 * spectrum[..., 2:-2] - spectrum[..., :-4] - spectrum[..., 4:]  # as by a Hann window
-        power = (windowed * windowed) @ self.triangles + 1e-24
+        power = ((windowed * windowed) @ self.triangles).clamp(min=1e-24)
         usual = running_mean(power, state, "spectrum", self._keep)
         ratios = (wanted @ self.blur) * usual.sum(-1, keepdim=True) / (usual @ self.blur)
         least, most = (10 ** (decibels / 10) for decibels in _EQUALISER_DB)
