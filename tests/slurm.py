@@ -132,8 +132,16 @@ class Cluster:
                 server.shutdown()
 
     def notice_failure(self, node):
-        """As after SlurmdTimeout. That is off, so that the test says when, however busy the machine is."""
+        """As after SlurmdTimeout. That is off, so that the test says when, however busy the machine is.
+
+        No job starts until `resume_scheduling`. Slurm might restart one within the second in which it revoked
+        that job's credential, and the node would refuse it.
+        """
+        ask("scontrol", "update", "PartitionName=main", "State=DOWN")
         ask("scontrol", "update", f"NodeName={node}", "State=down", "Reason=Not responding")
+
+    def resume_scheduling(self):
+        ask("scontrol", "update", "PartitionName=main", "State=UP")
 
     def kill_processes(self, node=None):
         """Those of jobs, with the slurmstepd above them."""

@@ -67,6 +67,7 @@ def slurm(cluster, monkeypatch):
     yield
     monkeypatch.setenv("SLURM_CONF", str(cluster.config))
     ask("scancel", "--me")
+    cluster.resume_scheduling()
     cluster.start_nodes()
     wait_until(lambda: not ask("squeue", "--noheader"), pause=0.1)
 
@@ -115,10 +116,12 @@ def shown(job, key):
     return re.search(rf"\b{key}=(\S*)", ask("scontrol", "show", "job", job["job_id"]))[1]
 
 
-def start_again(folder, job):
+def start_again(cluster, folder, job):
     """Once it is back in the queue, where Slurm would keep it for two minutes."""
     wait_for(folder, "queued")
+    wait_until(lambda: shown(job, "JobState") == "PENDING", pause=0.1)
     ask("scontrol", "update", f"JobId={job['job_id']}", "StartTime=now+2")
+    cluster.resume_scheduling()
 
 
 def jobs_named(name):
@@ -151,12 +154,12 @@ def test_two_nodes_outlive_a_time_limit_and_a_slurmd_and_end_as_two_unbroken_pod
     wait_for_steps(folder, 3)
     assert is_dataset(str(folder / "dataset"))
     ask("scancel", "--signal=USR2", job["job_id"])  # as before the time limit
-    start_again(folder, job)
+    start_again(cluster, folder, job)
     wait_for_steps(folder, 3)
     cluster.stop_slurmd("n2")
     cluster.notice_failure("n2")
     reached = len(untimed(RunFolder(folder)))
-    start_again(folder, job)
+    start_again(cluster, folder, job)
     wait_for(folder, "finished")
 
     log = cli("runs", "logs", folder).out
@@ -254,7 +257,7 @@ def test_a_job_left_behind_by_its_slurmd_hands_over_with_no_step_lost(
     wait_for_steps(tmp_path, 3)
     cluster.stop_slurmd("n1")
     cluster.notice_failure("n1")
-    start_again(tmp_path, job)
+    start_again(cluster, tmp_path, job)
     metrics = RunFolder(tmp_path).metrics
     wait_until(lambda: any(row["attempt"] for row in metrics.rows()) or status(tmp_path).state == "failed")
     assert cli("runs", "cancel", tmp_path, "--json").json["status"] == "cancelled", log_of(tmp_path)
@@ -271,7 +274,7 @@ def test_a_job_outlives_a_node_that_is_dead_at_its_start_and_one_that_dies(
         wait_until(lambda: shown(job, "Restarts") == "1" or shown(job, "JobState") == "FAILED", pause=0.2)
     assert "A node does not answer" in log_of(tmp_path)
     cluster.notice_failure("n2")
-    start_again(tmp_path, job)
+    start_again(cluster, tmp_path, job)
     wait_for_steps(tmp_path, 3)
 
     cluster.stop_slurmd("n3")
@@ -280,7 +283,7 @@ def test_a_job_outlives_a_node_that_is_dead_at_its_start_and_one_that_dies(
     assert status(tmp_path).state == "running"
     cluster.notice_failure("n3")
     cluster.start_nodes()
-    start_again(tmp_path, job)
+    start_again(cluster, tmp_path, job)
     wait_for_steps(tmp_path, 3)
     assert requeues(tmp_path)[-1] == f"Slurm job {job['job_id']}, attempt 3 on n1, after a node was lost"
 
