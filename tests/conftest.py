@@ -31,6 +31,14 @@ def pytest_configure(config):
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 
+def pytest_collection_modifyitems(items):
+    """Slurm, Kubernetes, Ray, wandb and Chromium have races of their own. The summary names each rerun."""
+    on_services = {"slurm", "kubernetes", "sweep", "nodes", "trainable", "ray_preparation", "mirroring"}
+    for item in items:
+        if item.path.stem.removeprefix("test_") in on_services or "page" in item.fixturenames:
+            item.add_marker(pytest.mark.flaky(reruns=1))
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device and `-m gpu`: see `make gpu-rehearsal` and `make gpu-check`")

@@ -1,4 +1,3 @@
-import io
 import json
 import shutil
 import subprocess
@@ -15,7 +14,6 @@ import timbreworks
 from cluster import train
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.synthetic import melody
-from timbreworks.exporting import torchscript
 from timbreworks.runs.model_file import read_description
 
 TUNE = melody("flute", [60, 67, 64, 72], [1, 2, 1, 2]).at_rate(44100)[: 120 * 512]
@@ -87,11 +85,8 @@ def test_torchscript_keeps_its_state_for_buffers_of_any_size(timbre_run, tmp_pat
 
 
 def test_an_export_that_differs_from_the_model_is_not_written(cli, tmp_path, monkeypatch):
-    load = torch.jit.load
-    monkeypatch.setattr(
-        torchscript.torch.jit, "load", lambda file: lambda audio: load(io.BytesIO(file.getvalue()))(audio)
-    )
-    outcome = cli("export", "flute", "-o", tmp_path / "model.ts")  # each block meets a fresh state
+    monkeypatch.setattr(torch.jit, "load", lambda file: lambda audio: audio)
+    outcome = cli("export", "flute", "-o", tmp_path / "model.ts")
     assert outcome.code == 1 and "differs from the model" in outcome.err and not list(tmp_path.iterdir())
 
 
