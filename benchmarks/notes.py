@@ -47,14 +47,6 @@ def note_at(instrument: str, pitch: int, seconds: float) -> Clip:
     return Clip(at_rms(samples * release, WORKING_RMS), RATE)
 
 
-def bent(instrument: str, pitch: int, semitones: np.ndarray) -> Clip:
-    """A note whose pitch moves by the given semitones, one value a sample."""
-    note = note_at(instrument, pitch, 2 * len(semitones) / RATE)
-    positions = np.cumsum(2 ** (semitones / 12))
-    fine = note.at_rate(4 * RATE)
-    return Clip(np.interp(4 * positions, np.arange(len(fine)), fine).astype(np.float32), RATE)
-
-
 def joined(clips: Sequence[Clip]) -> Clip:
     return Clip(np.concatenate([clip.samples for clip in clips]), clips[0].sample_rate)
 

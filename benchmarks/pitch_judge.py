@@ -32,10 +32,3 @@ def is_kept(heard: float | None, wanted: float, octaves: int = 1) -> bool:
     """Within 50 cents, and so many octaves either way."""
     shifts = range(-12 * octaves, 12 * octaves + 1, 12)
     return heard is not None and any(abs(heard - wanted - shift) <= 0.5 for shift in shifts)
-
-
-def cents_off(result: Clip, content: Clip) -> np.ndarray:
-    """Frame by frame in any octave, but for a tenth at each end. The window is short, for vibrato."""
-    found, wanted = (track(clip, 100.0, 1024) for clip in (result, content))
-    errors = 100 * np.abs((found - wanted + 6) % 12 - 6)
-    return errors[len(errors) // 10 : -len(errors) // 10]

@@ -149,12 +149,11 @@ def _show_folder(outcome: Outcome, result: "FolderResult", output: Path) -> None
         for content, path in result.outputs.items()
     ]
     means = {name: round(fmean(row[name] for row in results), 4) for name in ("style_score", "content_score")}
-    skipped = [{"path": str(path), "reason": reason} for path, reason in result.skipped.items()]
-    outcome.show(
-        {"output": str(output), "results": results, "skipped": skipped, **means},
-        f"Wrote {len(results)} of {len(results) + len(skipped)} files to {output}",
+    outcome.show_with_skipped(
+        {"output": str(output), "results": results, **means},
+        result.skipped,
+        f"Wrote {len(results)} of {len(results) + len(result.skipped)} files to {output}",
         *(f"{name:14} {mean:.3f} on average" for name, mean in means.items()),
-        *(f"Skipped: {reason}" for reason in result.skipped.values()),
     )
 
 

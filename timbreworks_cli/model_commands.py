@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import IO, Annotated, Any
+from typing import IO, Annotated
 
 import typer
 
@@ -22,7 +22,7 @@ from timbreworks_cli.arguments import (
     split_words,
     words,
 )
-from timbreworks_cli.output import Outcome, command, table
+from timbreworks_cli.output import command, table
 from timbreworks_cli.reports import LINES, metric_lines
 
 Run = Annotated[
@@ -83,7 +83,11 @@ def classify(
         skipped: dict[Path, str] = {}
         results = classify_files(Classifier.load(run), files, skipped)
         columns = ["file", "label", "probability"]
-        _show(outcome, results, skipped, table(columns, [[row[name] for name in columns] for row in results]))
+        outcome.show_with_skipped(
+            {"results": results},
+            skipped,
+            table(columns, [[row[name] for name in columns] for row in results]),
+        )
 
 
 def resynth(
@@ -127,7 +131,9 @@ def resynth(
         elif source.is_dir():
             skipped: dict[Path, str] = {}
             results = resynth_folder(timbre, source, output, resolved, skipped)
-            return _show(outcome, results, skipped, f"Wrote {len(results)} files to {output}")
+            return outcome.show_with_skipped(
+                {"results": results}, skipped, f"Wrote {len(results)} files to {output}"
+            )
         else:
             report = timbre.resynth_to(names[1], output, **asdict(resolved))
         if not pipe:
@@ -175,16 +181,9 @@ def translate(
         else:
             groups = [files] if blend else [[file] for file in files]
             results = translate_files(translator, groups, domains, output, resolved)
-        _show(outcome, results, skipped, *(f"Wrote {result['output']}" for result in results))
-
-
-def _show(outcome: Outcome, results: list[dict[str, Any]], skipped: dict[Path, str], *lines: str) -> None:
-    listed = [{"path": str(path), "reason": reason} for path, reason in skipped.items()]
-    outcome.show(
-        {"results": results, "skipped": listed},
-        *lines,
-        *(f"Skipped: {reason}" for reason in skipped.values()),
-    )
+        outcome.show_with_skipped(
+            {"results": results}, skipped, *(f"Wrote {result['output']}" for result in results)
+        )
 
 
 @contextmanager

@@ -5,9 +5,10 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any, NoReturn
 
 import typer
@@ -27,6 +28,11 @@ class Outcome:
 
     def show(self, data: dict[str, Any], *lines: str) -> None:
         self.data, self.text = data, "\n".join(lines)
+
+    def show_with_skipped(self, data: dict[str, Any], skipped: Mapping[Path, str], *lines: str) -> None:
+        """For a folder's job: also the files that it left out, each with its reason."""
+        listed = [{"path": str(path), "reason": reason} for path, reason in skipped.items()]
+        self.show(data | {"skipped": listed}, *lines, *(f"Skipped: {reason}" for reason in skipped.values()))
 
     def show_config(self, config: Any) -> None:
         from timbreworks.settings import to_yaml

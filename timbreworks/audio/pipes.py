@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 
 from timbreworks.audio.containers.segment import Undecodable
+from timbreworks.audio.downmix import channel_products
 from timbreworks.audio.ffmpeg import decode_pipe
 from timbreworks.errors import InputError
 
@@ -23,9 +24,7 @@ def read_pipe(pipe: IO[bytes]) -> Iterator[tuple[np.ndarray, int]]:
             block, is_empty = np.nan_to_num(block, nan=0, posinf=0, neginf=0), False
             if len(products) != block.shape[1]:
                 products, signs = np.zeros((block.shape[1],) * 2), np.zeros(0)
-            products = products * np.exp(-len(block) / rate / _SPAN_SECONDS) + np.einsum(
-                "fi,fj->ij", block, block, dtype=float
-            )
+            products = products * np.exp(-len(block) / rate / _SPAN_SECONDS) + channel_products([block])
             energy = products.diagonal()
             lead = int(np.argmax(energy >= 0.5 * energy.max()))
             new = np.where(products[lead] < _OPPOSED * np.sqrt(energy[lead] * energy), -1.0, 1.0)

@@ -37,11 +37,8 @@ def timbre_onnx(
 def classifier_onnx(classifier: Classifier, about: dict[str, Any]) -> tuple[bytes, dict[str, Any]]:
     model, rate = classifier.model, classifier.model.config.spectrogram.sample_rate
     facts: dict[str, Any] = {"sample_rate": rate, "classes": classifier.classes}
-    clips = [
-        probe(rate)[: rate // 3],
-        np.tile(probe(rate), 2),
-        np.resize(probe(rate), 65 * rate)[: 11 * rate],
-    ]
+    audio = probe(rate)
+    clips = [audio[: rate // 3], np.tile(audio, 2), np.resize(audio, 11 * rate)]
     data, session = _exported(
         _OneRow(ClipClassifier(model)).eval(),
         (torch.from_numpy(clips[-1])[None],),

@@ -38,8 +38,9 @@ def full_description(source: Path) -> dict[str, Any]:
 def as_run(given: Path) -> Iterator[RunFolder]:
     """A run folder as it is, or a temporary one around a model's file or name."""
     path = model_path(given)
-    if not path.is_file() or _run_of(path):
-        yield _run_of(path) or RunFolder(path)
+    own = _run_of(path)
+    if own or not path.is_file():
+        yield own or RunFolder(path)
         return
     description = _description(path)
     with tempfile.TemporaryDirectory(prefix="timbreworks-") as scratch:

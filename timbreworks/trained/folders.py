@@ -10,7 +10,8 @@ from timbreworks.files import safe_name
 from timbreworks.folder_jobs import for_each_file, mirrored_outputs
 from timbreworks.trained.resynthesis import ResynthConfig
 from timbreworks.trained.timbre import Timbre
-from timbreworks.trained.translator import TranslateConfig, Translation, Translator
+from timbreworks.trained.translation_files import translated
+from timbreworks.trained.translator import TranslateConfig, Translator
 
 Results = list[dict[str, Any]]
 
@@ -47,13 +48,7 @@ def translate_folder(
 
     def translate(source: Path) -> Results:
         targets = [(domain, outputs[source].with_suffix(suffix)) for domain, suffix in suffixes.items()]
-        return [
-            {"inputs": [str(source)], "to": domain, "output": str(path)}
-            | {"sample_rate": clip.sample_rate, "seconds": clip.seconds}
-            for (domain, path), clip in zip(
-                targets, Translation(translator, [source], targets, config).run(), strict=True
-            )
-        ]
+        return translated(translator, [source], targets, config)
 
     done = for_each_file("Translating files", folder, outputs, translate, skipped)
     return [result for results in done.values() for result in results]

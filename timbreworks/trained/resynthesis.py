@@ -72,9 +72,8 @@ def played(stream: TimbreStream, audio: Stream) -> Stream:
     step = FRAMES_AT_ONCE * stream.block_samples
 
     def blocks() -> Iterator[np.ndarray]:
-        reader = SpanReader(
-            audio.blocks()
-        )  # a reader's own blocks may be short, and each call has a fixed cost
+        # A decoder's own blocks may be short, and each call of the model has a fixed cost.
+        reader = SpanReader(audio.blocks())
         spans = (
             reader.read(first, min(first + step, audio.frames)) for first in range(0, audio.frames, step)
         )

@@ -40,14 +40,22 @@ def translate_files(
             check_audio_output(path, (file for files in groups for file in files))
         if len(jobs) > 1:  # read again in its turn, so that only one input is held at a time
             Translation(translator, group, targets, config)
-    results = []
-    for group, targets in jobs:
-        for (domain, path), clip in zip(
-            targets, Translation(translator, group, targets, config).run(), strict=True
-        ):
-            named = {"inputs": list(map(str, group)), "to": domain, "output": str(path)}
-            results.append(named | {"sample_rate": clip.sample_rate, "seconds": clip.seconds})
-    return results
+    return [result for group, targets in jobs for result in translated(translator, group, targets, config)]
+
+
+def translated(
+    translator: Translator,
+    group: Sequence[Path],
+    targets: Sequence[tuple[str, Path]],
+    config: TranslateConfig,
+) -> list[dict[str, Any]]:
+    """Writes one input or blend into each target's domain and file, and describes the results."""
+    clips = Translation(translator, group, targets, config).run()
+    return [
+        {"inputs": list(map(str, group)), "to": domain, "output": str(path)}
+        | {"sample_rate": clip.sample_rate, "seconds": clip.seconds}
+        for (domain, path), clip in zip(targets, clips, strict=True)
+    ]
 
 
 def _free_name(folder: Path, source: Path, domain: str, taken: set[str]) -> Path:

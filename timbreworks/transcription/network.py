@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from timbreworks.audio.stft import Stft, magnitude
+from timbreworks.audio.tuning import hertz_of
 
 SAMPLE_RATE, HOP_SAMPLES = 16000, 256
 FRAME_SECONDS = HOP_SAMPLES / SAMPLE_RATE
@@ -73,7 +74,7 @@ def _same_padding(size: tuple[int, int], step: tuple[int, int]) -> tuple[int, in
 def _log_frequency_filters(stft: Stft) -> torch.Tensor:
     """(linear bins, logarithmic bins), scaled so that a sinusoid has one height at any frequency."""
     pitches = LOWEST_PITCH + torch.arange(_BINS) / _BINS_PER_SEMITONE
-    centres = 440 * 2 ** ((pitches - 69) / 12) * stft.n_fft / SAMPLE_RATE
+    centres = hertz_of(pitches) * stft.n_fft / SAMPLE_RATE
     widths = (centres * (2 ** (1 / (12 * _BINS_PER_SEMITONE)) - 1)).clamp(min=1)
     filters = (1 - (torch.arange(stft.bins)[:, None] - centres).abs() / widths).clamp(min=0)
     window = stft.window_samples or stft.n_fft

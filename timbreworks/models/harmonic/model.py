@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from timbreworks.audio.level import CEILING, WORKING_RMS
+from timbreworks.audio.tuning import hertz_of
 from timbreworks.models.harmonic.analysis import Analyser, Analysis, pitch_of, ramp
 from timbreworks.models.harmonic.bands import band_triangles, envelope_at
 from timbreworks.models.harmonic.loss import spectral_losses
@@ -146,8 +147,7 @@ class HarmonicAutoencoder(LstmAutoencoder):
             outputs = (4 * outputs.float() + self.tilts).clamp(-40, 20)
             envelope, noise, numbered, spread = outputs.split(self._sizes, -1)
             rate, partials = self.config.sample_rate, hertz[..., None] * self.numbers
-            lowest = 440 * 2 ** ((self._lowest - 69) / 12)
-            harmonics = envelope_at(envelope, partials.clamp(min=lowest), rate)
+            harmonics = envelope_at(envelope, partials.clamp(min=hertz_of(self._lowest)), rate)
             harmonics = (
                 harmonics + ramp(under, 0, _TILT_SEMITONES) * (partials / _TILT_HZ).clamp(max=10).log()
             )
