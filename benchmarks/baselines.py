@@ -5,9 +5,10 @@ from collections.abc import Callable
 import scipy.fft
 import torch
 
-from timbreworks.audio.filters import guarded_librosa, mel_filters
+from timbreworks.audio.filters import mel_filters
 from timbreworks.audio.phase import griffin_lim
 from timbreworks.audio.stft import Stft, magnitude
+from timbreworks.numba_cache import guarded_librosa
 
 RATE = 22050
 _STFT = Stft(1024, 256)

@@ -15,10 +15,10 @@ import scipy.spatial.distance
 import torch
 
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.filters import guarded_librosa
 from timbreworks.audio.level import at_rate_and_rms
 from timbreworks.audio.write import write_clip
 from timbreworks.models import auditory
+from timbreworks.numba_cache import guarded_librosa
 
 _ENCODER, _ENCODER_LAYER = "facebook/wav2vec2-base-960h", 2
 _RECOGNISER = "openai/whisper-tiny"

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import ModuleType
 
 from timbreworks.files import cache_folder
 from timbreworks.locks import locked
@@ -41,3 +42,12 @@ def first_call(what: str) -> Iterator[None]:
 
         with event.install_listener("numba:compile", Notice()):
             yield
+
+
+@contextmanager
+def guarded_librosa() -> Iterator[ModuleType]:
+    """Use librosa through this only: it compiles with numba."""
+    with first_call("librosa's kernels"):
+        import librosa
+
+        yield librosa

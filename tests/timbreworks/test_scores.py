@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import timbreworks
-from timbreworks.audio.filters import guarded_librosa
 from timbreworks.audio.level import at_rate_and_rms, at_rms
 from timbreworks.audio.read import read_clip
 from timbreworks.audio.stft import Stft
 from timbreworks.audio.synthetic import melody
 from timbreworks.metrics.spectral import Gaussian
+from timbreworks.numba_cache import guarded_librosa
 
 STFT = Stft(1024, 256)
 PITCHES, BEATS = [60, 67, 64, 72, 62], [1, 2, 1, 3, 1]

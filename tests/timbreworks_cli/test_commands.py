@@ -218,4 +218,4 @@ def test_the_demo_runs_from_nothing_with_cold_caches(tmp_path):
     assert json.loads((tmp_path / "runs/demo/classifier/run.json").read_text())["world_size"] == 2
     assert len({read_clip(tmp_path / report["listen"][role]).seconds for role in ("content", "result")}) == 1
     assert "warning" not in done.stderr.lower()
-    assert done.stderr.count("Compiling librosa") == 1, "a long silence is explained, once"
+    assert "Compiling" not in done.stderr, "it would be half of the demo's time"

@@ -1,50 +1,44 @@
-"""Matrices that regroup STFT bins: mel bands, pitch classes and a logarithmic frequency axis."""
+"""Matrices that regroup STFT bins: mel bands, pitch classes and a logarithmic frequency axis.
+
+The first two equal librosa's, and a test holds them to it. Importing `librosa.filters` compiles for over 20 s
+on a new machine, which would be most of a user's first command.
+"""
 
 import functools
-import importlib.metadata
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from types import ModuleType
 
 import numpy as np
 import torch
 
-from timbreworks.errors import TimbreworksError
-from timbreworks.files import cache_folder, whole_file
-from timbreworks.numba_cache import first_call
-
-
-@contextmanager
-def guarded_librosa() -> Iterator[ModuleType]:
-    """Use librosa through this only: it compiles with numba."""
-    with first_call("librosa's kernels"):
-        import librosa
-
-        yield librosa
-
-
-def mel_filters(sample_rate: int, n_fft: int, bands: int) -> torch.Tensor:
-    """(bands, bins). Each row sums to one, so white noise has the same level in every band."""
-    return _librosa_filters("mel", sr=sample_rate, n_fft=n_fft, n_mels=bands, norm=1)
-
-
-def chroma_filters(sample_rate: int, n_fft: int, classes: int = 12) -> torch.Tensor:
-    """(classes, bins), weighted toward the octaves where melodies lie."""
-    return _librosa_filters("chroma", sr=sample_rate, n_fft=n_fft, n_chroma=classes, tuning=0)
+# Slaney's mel scale is linear up to 1 kHz, and logarithmic above.
+_KNEE_HZ, _KNEE_MEL, _MELS_PER_LOG_UNIT = 1000.0, 15.0, 27 / np.log(6.4)
+_A0_HZ, _CHROMA_CENTRE_OCTAVE, _CHROMA_OCTAVE_SPREAD = 27.5, 5.0, 2.0
 
 
 @functools.cache
-def _librosa_filters(name: str, **options: int) -> torch.Tensor:
-    """Kept on disk, since importing librosa would be a fifth of a short transfer's time."""
-    parts = (name, *options.values(), importlib.metadata.version("librosa"))
-    path = cache_folder("filters") / ("-".join(map(str, parts)) + ".npy")
-    with suppress(OSError, ValueError, EOFError):
-        return torch.from_numpy(np.load(path))
-    with guarded_librosa() as librosa:
-        filters = getattr(librosa.filters, name)(**options)
-    with suppress(TimbreworksError), whole_file(path) as file:  # a full cache is no reason to fail
-        np.save(file, filters)
-    return torch.from_numpy(filters)
+def mel_filters(sample_rate: int, n_fft: int, bands: int) -> torch.Tensor:
+    """(bands, bins). Each row sums to one, so white noise has the same level in every band."""
+    top = sample_rate / 2 / _KNEE_HZ
+    mels = np.linspace(0, _KNEE_MEL * min(top, 1) + _MELS_PER_LOG_UNIT * np.log(max(top, 1)), bands + 2)
+    edges = _KNEE_HZ * np.where(
+        mels < _KNEE_MEL, mels / _KNEE_MEL, np.exp((mels - _KNEE_MEL) / _MELS_PER_LOG_UNIT)
+    )
+    hertz = np.fft.rfftfreq(n_fft, 1 / sample_rate)
+    triangles = np.float32([np.interp(hertz, edges[band : band + 3], [0, 1, 0]) for band in range(bands)])
+    sums = triangles.sum(1, float, keepdims=True)
+    return torch.from_numpy(np.float32(triangles / np.where(sums > 0, sums, 1)))
+
+
+@functools.cache
+def chroma_filters(sample_rate: int, n_fft: int, classes: int = 12) -> torch.Tensor:
+    """(classes, bins) from C up, weighted toward the octaves where melodies lie."""
+    octaves = np.log2(np.arange(1, n_fft // 2 + 2) * sample_rate / n_fft / _A0_HZ)
+    octaves = np.insert(octaves, 0, octaves[0] - 1.5)  # 0 Hz has no pitch, so it is spread over all classes
+    widths, octaves = np.maximum(classes * np.diff(octaves), 1), octaves[:-1]
+    steps_above_a = np.arange(classes)[:, None] + 3 * (classes // 12)
+    distances = (classes * octaves - steps_above_a + classes / 2) % classes - classes / 2
+    bumps = np.exp(-2 * np.square(distances / widths))
+    weights = np.exp(-np.square((octaves - _CHROMA_CENTRE_OCTAVE) / _CHROMA_OCTAVE_SPREAD) / 2)
+    return torch.from_numpy(np.float32(bumps / np.linalg.norm(bumps, axis=0) * weights))
 
 
 def log_frequency_filters(

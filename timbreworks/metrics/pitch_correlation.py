@@ -3,7 +3,7 @@
 import numpy as np
 
 from timbreworks.audio.clip import Clip
-from timbreworks.audio.filters import guarded_librosa
+from timbreworks.numba_cache import guarded_librosa
 
 _RATE, _HOP = 16000, 512
 _LARGEST_SHIFT_SECONDS = 0.5

@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from timbreworks.audio import phase
-from timbreworks.audio.filters import guarded_librosa
+from timbreworks.audio.filters import chroma_filters, mel_filters
 from timbreworks.audio.spectrogram import Spectrogram, SpectrogramConfig
 from timbreworks.audio.stft import Stft, magnitude
 from timbreworks.audio.synthetic import random_melody
+from timbreworks.numba_cache import guarded_librosa
 
 WAVE = torch.from_numpy(random_melody("reed", 8, seed=2).samples)
 STFT = Stft(512, 128)
@@ -76,11 +77,26 @@ def test_on_a_log_axis_each_octave_is_the_same_shift():
     assert high - middle == pytest.approx(middle - low, abs=1.5)
 
 
+@given(
+    st.sampled_from([1500, 4000, 8000, 16000, 22050, 44100, 96000]),
+    st.sampled_from([256, 512, 744, 1024, 4096]),
+    st.integers(8, 64),
+    st.sampled_from([12, 24, 36]),
+)
+@pytest.mark.filterwarnings("ignore:Empty filters")
+def test_mel_and_chroma_filters_equal_librosas(rate, n_fft, bands, classes):
+    with guarded_librosa() as librosa:
+        mel = librosa.filters.mel(sr=rate, n_fft=n_fft, n_mels=bands, norm=1)
+        chroma = librosa.filters.chroma(sr=rate, n_fft=n_fft, n_chroma=classes, tuning=0)
+    np.testing.assert_allclose(mel_filters(rate, n_fft, bands), mel, rtol=2e-7, atol=1e-12)
+    np.testing.assert_allclose(chroma_filters(rate, n_fft, classes), chroma, rtol=2e-7, atol=1e-12)
+
+
 def test_first_uses_of_librosa_take_turns(tmp_path, monkeypatch):
     monkeypatch.setenv("TIMBREWORKS_CACHE", str(tmp_path))
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     script = (
-        "import time; from timbreworks.audio.filters import guarded_librosa\n"
+        "import time; from timbreworks.numba_cache import guarded_librosa\n"
         "with guarded_librosa() as librosa:\n"
         "    began = time.time(); time.sleep(1); import numba\n"
         "    print(began, time.time(), numba.config.CACHE_DIR)"
