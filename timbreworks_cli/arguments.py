@@ -8,11 +8,15 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from timbreworks.errors import InputError
+from timbreworks_cli.completion import preset_names
 
 Value = TypeVar("Value")
 
 Preset = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Start from a preset; see `timbreworks presets`.")
+    str | None,
+    typer.Option(
+        metavar="NAME", help="Start from a preset; see `timbreworks presets`.", autocompletion=preset_names
+    ),
 ]
 Config = Annotated[
     list[Path] | None,

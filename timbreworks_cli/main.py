@@ -1,6 +1,7 @@
 """The tree of commands."""
 
-from typing import Any
+import importlib.metadata
+from typing import Annotated, Any
 
 import typer
 
@@ -24,12 +25,12 @@ from timbreworks_cli.presets_command import presets
 from timbreworks_cli.sweep_command import sweep
 
 
-def _group(summary: str, **options: Any) -> typer.Typer:
+def _group(summary: str, add_completion: bool = False, **options: Any) -> typer.Typer:
     return typer.Typer(
         **options,
         help=summary,
         no_args_is_help=True,
-        add_completion=False,
+        add_completion=add_completion,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
@@ -37,8 +38,27 @@ def _group(summary: str, **options: Any) -> typer.Typer:
 
 
 app = _group(
-    "Train, tune and run models that give one sound the timbre of another.\n\nExample: timbreworks demo"
+    "Train, tune and run models that give one sound the timbre of another.\n\nExample: timbreworks demo",
+    add_completion=True,
 )
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print("timbreworks", importlib.metadata.version("timbreworks"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    pass
+
+
 app.command()(demo)
 app.command()(audio_commands.transfer)
 app.command()(audio_commands.texture)

@@ -1,7 +1,7 @@
 """sweep."""
 
 import sys
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -20,9 +20,11 @@ from timbreworks_cli.arguments import (
     split_words,
     words,
 )
+from timbreworks_cli.completion import study_names
 from timbreworks_cli.output import command, table
 
 if TYPE_CHECKING:
+    from cluster.ray.driver import Driver
     from sweeps.studies import Study
 
 
@@ -34,7 +36,11 @@ def sweep(
     ] = None,
     study: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Run a paper's experiment, on audio files given in place of SPEC."),
+        typer.Option(
+            metavar="NAME",
+            help="Run a paper's experiment, on audio files given in place of SPEC.",
+            autocompletion=study_names,
+        ),
     ] = None,
     data: Data = None,
     preset: Preset = None,
@@ -48,20 +54,23 @@ def sweep(
 
     Example: timbreworks sweep --study weight-ratio speech.wav rooster.wav --run-dir runs/ratio
     """
-    with command(as_json) as outcome, ExitStack() as held:
-        from cluster.ray.driver import ray_driver
-        from sweeps.tuning import DRIVER_MODULE
-
-        # Ray's imports and this process's take seconds each, and can go on side by side.
-        is_worth_it = run_dir and not print_config and "torch" not in sys.modules
-        driver = held.enter_context(ray_driver(DRIVER_MODULE, address)) if is_worth_it else None
+    is_run = bool(run_dir) and not print_config
+    with command(as_json) as outcome, driver_started_early(address) if is_run else nullcontext() as driver:
         from timbreworks.runs.folder import RunFolder
 
         chosen = resolved_study(given, study, data, run_dir, preset, config)
         if print_config:
             return outcome.show_config(chosen.config)
         report = chosen.run(RunFolder(required(run_dir, "--run-dir")), address, driver)
-        outcome.show(report, *sweep_lines(report))
+        outcome.show(report, *_lines(report))
+
+
+def driver_started_early(address: str | None = None) -> AbstractContextManager["Driver | None"]:
+    """Ray's imports and torch's take seconds each, and can go on side by side."""
+    from cluster.ray.driver import ray_driver
+    from sweeps.tuning import DRIVER_MODULE
+
+    return nullcontext() if "torch" in sys.modules else ray_driver(DRIVER_MODULE, address)
 
 
 def resolved_study(
@@ -86,7 +95,7 @@ def resolved_study(
     return Study(resolve_spec(*layers, run=RunFolder(run_dir) if run_dir else None))
 
 
-def sweep_lines(report: dict[str, Any]) -> list[str]:
+def _lines(report: dict[str, Any]) -> list[str]:
     best, preset, folder = report["best"], report["preset"], Path(report["run_dir"])
     trials = report.get("grid") or report["pareto"]
     columns = [name for name in best if name != "settings" and any(t[name] is not None for t in trials)]

@@ -123,7 +123,7 @@ class _Backoff:
         if status in (401, 403, 407) or isinstance(error, PermissionError) or "Credentials" in cause:
             raise InputError(f"{problem}: access is denied. Check your credentials, or the token.") from None
         if isinstance(error, ImportError):
-            raise InputError(f"{problem}. Install it; for S3, `pip install 'timbreworks[s3]'`.") from None
+            raise InputError(f"{problem}. Install it; for S3, `pip install s3fs`.") from None
         if not (status in (408, 429) or (status or 0) >= 500 or _is_transient(error)):
             raise InputError(f"{problem}. Check the address and your access to it.") from None
 

@@ -4,6 +4,8 @@ import pty
 import shutil
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
 import soundfile
@@ -34,6 +36,31 @@ def test_help_imports_nothing_heavy():
         "import sys, timbreworks_cli.main; print({'torch', 'numpy', 'omegaconf', 'ray'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"),
+    [
+        ("tra", "transfer translate train"),
+        ("train timbre --preset pa", "paper paper-nsynth partials"),
+        ("transfer a.wav --pr", "--preset --print-config"),
+        ("sweep --study t", "topology trained-weights"),
+        ("resynth saxophone sin", ""),  # bash then completes a file's name
+    ],
+)
+def test_bash_completes_a_command_line(typed, offered):
+    script = (
+        'eval "$(timbreworks --show-completion)"; complete -p timbreworks | grep -q -- "-o default" || exit; '
+        f"COMP_WORDS=(timbreworks {typed}); COMP_CWORD={len(typed.split())}; "
+        '_timbreworks_completion timbreworks; echo "${COMPREPLY[@]}"'
+    )
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    assert subprocess.check_output(["bash", "-c", script], env=environment, text=True).strip() == offered
+
+
+def test_the_version_is_the_packages(cli):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert cli("--version").out == f"timbreworks {project['version']}\n"
 
 
 def test_transfer_writes_what_score_then_judges_alike(cli, pair, tmp_path, monkeypatch):
@@ -217,5 +244,7 @@ def test_the_demo_runs_from_nothing_with_cold_caches(tmp_path):
     assert report["classifier"]["accuracy"] > 0.8 and report["sweep"]["best"]["score"] > 0.1
     assert json.loads((tmp_path / "runs/demo/classifier/run.json").read_text())["world_size"] == 2
     assert len({read_clip(tmp_path / report["listen"][role]).seconds for role in ("content", "result")}) == 1
+    canon = soundfile.info(tmp_path / report["listen"]["instruments"])
+    assert (canon.channels, canon.samplerate, round(canon.duration)) == (2, 44100, 32)
     assert "warning" not in done.stderr.lower()
     assert "Compiling" not in done.stderr, "it would be half of the demo's time"

@@ -18,6 +18,7 @@ _VOICES: dict[str, tuple[list[tuple[float, float]], float, float]] = {
     "drum": ([(0.25, 1.0), (0.4, 0.4)], 16.0, 0.8),
 }
 INSTRUMENTS = tuple(_VOICES)
+_VIBRATO_HZ, _VIBRATO_SEMITONES, _GLIDE_SECONDS = 5.3, 0.16, 0.025
 
 
 def melody(instrument: str, pitches: Sequence[float], beats: Sequence[float], seed: int = 0) -> Clip:
@@ -27,6 +28,24 @@ def melody(instrument: str, pitches: Sequence[float], beats: Sequence[float], se
     samples = np.concatenate(notes)
     samples += 3e-4 * random.standard_normal(len(samples))  # a room is never silent
     return Clip((0.5 * samples / np.abs(samples).max()).astype(np.float32), SAMPLE_RATE, instrument)
+
+
+def sung(notes: Sequence[tuple[float, float]]) -> Clip:
+    """A legato voice, for notes as (MIDI pitch, seconds). Long notes swell and take a vibrato."""
+    pitches, lengths = np.transpose(notes)
+    ends = np.cumsum(lengths)
+    time = np.arange(round(ends[-1] * SAMPLE_RATE)) / SAMPLE_RATE
+    note = np.searchsorted(ends, time, side="right").clip(max=len(ends) - 1)
+    left = ends[note] - time
+    age = lengths[note] - left
+    glide = np.diff(pitches, prepend=pitches[0])[note] * (1 - age / _GLIDE_SECONDS).clip(min=0)
+    vibrato = _VIBRATO_SEMITONES * ((age - 0.15) / 0.3).clip(0, 1) * np.sin(2 * np.pi * _VIBRATO_HZ * time)
+    turns = np.cumsum(440 * 2 ** ((pitches[note] - glide + vibrato - 69) / 12)) / SAMPLE_RATE % 1
+    tone = sum(np.sin(np.float32(2 * np.pi * number * turns)) / number**1.5 for number in range(1, 9))
+    joins = 0.3 + 0.7 * np.minimum(age / 0.04, left / 0.06).clip(max=1)
+    swell = 0.8 + 0.2 * np.sin(np.pi * age / lengths[note])
+    fades = np.minimum(time / 0.03, (ends[-1] - time) / 0.6).clip(0, 1)
+    return Clip((0.2 * tone * joins * swell * fades).astype(np.float32), SAMPLE_RATE, "voice")
 
 
 def random_melody(instrument: str, notes: int, seed: int) -> Clip:
