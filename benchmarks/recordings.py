@@ -149,7 +149,7 @@ SPEECH = ("woman", "man")
 def recording(pattern: str) -> Path:
     found = sorted(DATA.glob(pattern))
     if not found:
-        sys.exit(f"No {pattern} in {DATA}. Point TIMBREWORKS_TEST_DATA at the recordings.")
+        sys.exit(f"No {pattern} in {DATA}. See docs/recordings.md.")
     return found[0]
 
 

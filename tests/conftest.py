@@ -21,6 +21,8 @@ from timbreworks.audio.synthetic import melody, random_melody, write_corpus
 from timbreworks.audio.write import write_clip
 from timbreworks_cli.main import main
 
+NO_RECORDINGS = "needs real recordings"
+
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 hypothesis.settings.load_profile("quick")
 
@@ -37,6 +39,16 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.stem.removeprefix("test_") in on_services or "page" in item.fixturenames:
             item.add_marker(pytest.mark.flaky(reruns=1))
+
+
+def pytest_terminal_summary(terminalreporter):
+    if count := sum(
+        NO_RECORDINGS in str(test.longrepr) for test in terminalreporter.stats.get("skipped", [])
+    ):
+        terminalreporter.write_line(
+            f"Tests skipped for want of real recordings: {count}. docs/recordings.md says how to get them.",
+            yellow=True,
+        )
 
 
 def pytest_runtest_setup(item):
@@ -65,8 +77,18 @@ def plain_logger():
 def recordings():
     folder = Path(os.environ.get("TIMBREWORKS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("the real recordings are absent: set TIMBREWORKS_TEST_DATA to their folder")
+        pytest.skip(f"{NO_RECORDINGS}: set TIMBREWORKS_TEST_DATA to their folder")
     return folder.absolute()
+
+
+@pytest.fixture(scope="session")
+def recording(recordings):
+    """Finds the first file that matches. Some recordings have no stable source, and may be absent."""
+
+    def find(pattern):
+        return min(recordings.glob(pattern), default=None) or pytest.skip(f"{NO_RECORDINGS}: {pattern}")
+
+    return find
 
 
 @pytest.fixture(scope="session")

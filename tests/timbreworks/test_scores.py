@@ -59,8 +59,8 @@ def test_the_distance_is_frechets():
 @pytest.fixture(
     scope="module", params=["phrases/sax-phrase.flac", "music/piano/bach*", "clips/speech-male.ogg"]
 )
-def real_pair(recordings, request):
-    paths = sorted(recordings.glob(request.param))[0], recordings / "clips/trumpet.ogg"
+def real_pair(recording, request):
+    paths = recording(request.param), recording("clips/trumpet.ogg")
     return [at_rate_and_rms(read_clip(path), 22050, 0.1)[: 4 * 22050] for path in paths]
 
 

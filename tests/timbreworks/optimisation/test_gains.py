@@ -30,9 +30,9 @@ STYLE = random_melody("reed", 5, seed=3)
 
 
 @pytest.fixture(scope="module")
-def excerpt(recordings):
+def excerpt(recording):
     def read(pattern, seconds=3, start=0):
-        clip = read_clip(sorted(recordings.glob(pattern))[0])
+        clip = read_clip(recording(pattern))
         first = start * clip.sample_rate
         return Clip(clip.samples[first : first + seconds * clip.sample_rate], clip.sample_rate)
 
