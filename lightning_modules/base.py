@@ -37,15 +37,20 @@ _TORCH_LOSS_SCALE = 65536.0
 
 
 class TrainingModule(LightningModule):
-    """A subclass gives `build_model` and `compute_losses`. `model` is the network that is exported.
+    """The base LightningModule. A subclass writes :meth:`build_model` and :meth:`compute_losses`.
 
-    Its arguments are plain data, so a checkpoint rebuilds it: the task's name, its settings, what the task
-    took from the data (such as `classes`), and the dataset's `location` and `fingerprint`.
+    Make one with :func:`build`. Its arguments are plain data, so ``load_from_checkpoint`` rebuilds it. Each
+    step is seeded, gives the same result on any number of ranks, and is skipped by all ranks or by none.
 
-    A step is seeded, does not depend on the number of ranks, and is skipped by all ranks or by none.
+    Attributes:
+        config: The task's settings.
+        model: The network, which is what the model file holds.
+        classes: The dataset's classes.
+        metadata: What :meth:`Task.metadata` returned.
+        has_unused_parameters: Set it where each step leaves some parameters out, the same on every rank.
+            Only the used gradients are then all-reduced.
     """
 
-    # Set it where each step leaves out parameters, the same on every rank. Only used gradients are sent.
     has_unused_parameters = False
     config: Any
 
@@ -87,26 +92,26 @@ class TrainingModule(LightningModule):
     # What a subclass gives
 
     def build_model(self) -> nn.Module:
-        """From `self.config` and `self.classes`. It runs under the job's seed."""
+        """Return the network, from ``self.config`` and ``self.classes``. It runs under the job's seed."""
         raise NotImplementedError
 
     def compute_losses(self, batch: Batch) -> Metrics:
-        """One value a row for each metric, or their mean. `loss` is minimised, and all are logged."""
+        """Return a dict of metrics with one value a row. ``loss`` is minimised, and all are logged."""
         raise NotImplementedError
 
     def validation_metrics(self, batch: Batch) -> Metrics:
-        """One value an item for each metric. A name that starts with `_` is kept, but not logged."""
+        """Like :meth:`compute_losses`, logged as ``val_NAME`` unless the name starts with ``_``."""
         return self.compute_losses(batch)
 
     def monitored_loss(self, metrics: Mapping[str, float]) -> float:
-        """Of one validation's metrics. The best checkpoint has the lowest."""
+        """Return the number that the best checkpoint minimises, from one validation's metrics."""
         return metrics["val_loss"]
 
     def log_media(self, data: Any, media: Path) -> None:
-        """Write audio or pictures into the run's media folder. Rank 0 is asked after each validation."""
+        """Write audio or pictures into the folder ``media``. It runs on rank 0 after each validation."""
 
     def log_audio(self, sounds: Mapping[str, np.ndarray], sample_rate: int, media: Path) -> None:
-        """For `log_media`: mono samples, by names that are safe for files. The dashboard plays them."""
+        """From :meth:`log_media`, save mono arrays for the dashboard. Their keys become file names."""
         for name, samples in sounds.items():
             if np.isfinite(samples).all():  # a diverging run is reported by its loss
                 clip = Clip(at_level_of(samples, WORKING_RMS, sample_rate), sample_rate)
@@ -384,7 +389,7 @@ class TrainingModule(LightningModule):
         write_model(path, description.pop("kind"), description, weights or self.model.state_dict())
 
     def save(self, folder: PathLike) -> None:
-        """Write a finished run folder, for `timbreworks.load` and the commands. Only rank 0 writes."""
+        """Write a finished run folder, for :func:`timbreworks.load` and the commands. Only rank 0 writes."""
         if self.global_rank:
             return
         run, step, data = RunFolder(folder), self.global_step or self._loaded_step, self.dataset_record

@@ -22,9 +22,11 @@ from timbreworks.signals import StopRequest
 
 
 class Preemption(Callback):
-    """On SIGTERM, SIGINT, SIGHUP, SIGUSR1 or SIGUSR2 to any rank, `ExactResume` saves and raises `Stopped`.
+    """A callback that stops a fit safely on SIGTERM, SIGINT, SIGHUP, SIGUSR1 or SIGUSR2 to any rank.
 
-    Lightning's own handlers save at once, which catches the ranks at different points.
+    All ranks finish the batch, :class:`ExactResume` saves, and ``fit`` raises
+    :class:`~timbreworks.errors.Stopped`. It replaces Lightning's handlers, which save at once and so catch
+    the ranks at different points.
     """
 
     def __init__(self, stop: StopRequest | None = None) -> None:
@@ -47,10 +49,14 @@ class Preemption(Callback):
 
 
 class ExactResume(Checkpoint):
-    """Saves the checkpoints from which `fit(..., ckpt_path=resume.latest())` repeats an unbroken fit.
+    """A checkpoint callback from which ``fit(..., ckpt_path=resume.latest())`` repeats an unbroken fit.
 
-    It follows the module's `trainer.checkpoint_every`, `keep_checkpoints` and `patience`. ModelCheckpoint
-    saves before a step's validation, which a resumed fit then leaves out, and a kill can tear its files.
+    It follows the module's ``trainer.checkpoint_every``, ``keep_checkpoints`` and ``patience``.
+    ModelCheckpoint saves before a step's validation, which a resumed fit then leaves out, and a kill can
+    leave its files half written.
+
+    Args:
+        run_dir: The run folder, whose ``checkpoints/`` it writes.
     """
 
     def __init__(self, run_dir: PathLike) -> None:
@@ -72,7 +78,7 @@ class ExactResume(Checkpoint):
 
     @property
     def best_model_path(self) -> str:
-        """For `ckpt_path="best"`."""
+        """The checkpoint that validated best, as for ``ckpt_path="best"``."""
         step = self._state["best_step"]
         return str(checkpoints.checkpoint_path(self.run.checkpoints, step)) if step else ""
 

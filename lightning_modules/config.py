@@ -64,6 +64,16 @@ class OptimConfig:
 
 @dataclass
 class TrainingConfig:
+    """The settings that every training job has. Extend it, as a dataclass, with your model's.
+
+    Attributes:
+        seed: Of the first weights, the data order and all augmentation.
+        trainer: Steps, devices, precision, checkpoints and validation.
+        optim: The optimiser and its schedule.
+        data: Batch size, splits and loading.
+        wandb: Where to send the run.
+    """
+
     seed: int = setting(0, at_least=0, below=2**63)
     trainer: TrainerConfig = field(default_factory=TrainerConfig)
     optim: OptimConfig = field(default_factory=OptimConfig)

@@ -23,10 +23,12 @@ _COUNTS = ("skipped_steps", "val_items")
 
 
 class RunFolderLogger(Logger):
-    """Writes a fit's record, metrics, media, events and system measures, and its model file at the end.
+    """A logger that writes a run folder: record, metrics, media, events, system metrics and the model file.
 
-    With `claim=False`, another process holds the folder's lock and keeps its status. Rank 0 calls `on_row`
-    with each line of metrics.jsonl.
+    Args:
+        run_dir: The run folder.
+        claim: False where another process holds the folder's lock and keeps its status.
+        on_row: Called on rank 0 with each line of ``metrics.jsonl``.
     """
 
     def __init__(

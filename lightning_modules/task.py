@@ -23,18 +23,24 @@ from timbreworks.settings import Schema
 
 
 class Task:
-    """A subclass sets `config`, `module` and `datamodule`. Every method has a default that serves most.
+    """The one class that defines a trainable model. A subclass sets the first three attributes.
 
-    The last two may be given as `package:Class`, so that checking a job does not import Lightning.
+    Attributes:
+        config: A dataclass that extends :class:`TrainingConfig`.
+        module: A :class:`TrainingModule` subclass. As ``package:Class``, it is not imported to check a job.
+        datamodule: An :class:`AudioDataModule` subclass, or its name likewise.
+        presets: A folder of YAML files, whose names ``--preset`` takes.
+        sweep_metrics: The validation metrics that a sweep tabulates.
+        rescales_loss: Settings that change the loss's scale. A sweep warns if it searches one.
     """
 
     config: ClassVar[type[Any]] = TrainingConfig
-    module: ClassVar[Any]  # a TrainingModule
-    datamodule: ClassVar[Any]  # an AudioDataModule
-    presets: ClassVar[Path | None] = None  # a folder of YAML files
+    module: ClassVar[Any]
+    datamodule: ClassVar[Any]
+    presets: ClassVar[Path | None] = None
     preparation: ClassVar[PrepareConfig | None] = None  # for a corpus that is given in place of a dataset
-    sweep_metrics: ClassVar[tuple[str, ...]] = ("val_loss",)  # the columns of trials.csv
-    rescales_loss: ClassVar[tuple[str, ...]] = ()  # settings: trials that differ in them cannot be compared
+    sweep_metrics: ClassVar[tuple[str, ...]] = ("val_loss",)
+    rescales_loss: ClassVar[tuple[str, ...]] = ()
     model_kind: ClassVar[str | None] = None  # of a model that the library loads without this class
     schema: ClassVar[Schema[Any]]
 
@@ -54,14 +60,15 @@ class Task:
         self.name = name
 
     def splits(self, config: Any, dataset: Dataset) -> Splits:
+        """Divide the dataset's items. By default by its splits or folds, and ``data.validation_share``."""
         return choose_splits(dataset, config.data.test_fold, config.data.validation_share)
 
     def metadata(self, config: Any, dataset: Dataset) -> dict[str, Any]:
-        """What the module needs to know of the data, as plain data. Checkpoints and model files keep it."""
+        """What the module needs to know of the data, as plain data. By default ``{"classes": [...]}``."""
         return {"classes": list(dataset.classes)}
 
     def check(self, config: Any, dataset: Dataset, is_new: bool) -> None:
-        """Raise InputError for all that would fail later. A run that `is_new` has no checkpoint yet."""
+        """Raise ``InputError`` for anything that would fail later. A new run has no checkpoint."""
         splits = self.splits(config, dataset)
         if not splits.train:
             raise InputError("The data has no training clips: all are held out. Change the split.")
@@ -93,7 +100,7 @@ class Task:
         return built, self._class("datamodule")(config, dataset, self.splits(config, dataset), built.classes)
 
     def load(self, run: Path, device: str = "auto") -> Any:
-        """What `timbreworks.load` gives: by default the network, ready for inference."""
+        """Return what :func:`timbreworks.load` gives: by default the network, in evaluation mode."""
         return self._trained_module(run, device).model
 
     def evaluate(self, request: Request) -> dict[str, Any]:
@@ -115,7 +122,7 @@ class Task:
         return module.mean_metrics("") | {"split": split if is_own else "all", "picture": None}
 
     def score(self, metrics: Mapping[str, float]) -> float:
-        """Of one validation's metrics. A sweep's best trial has the highest."""
+        """Turn one validation's metrics into the number that a sweep maximises: by default ``-val_loss``."""
         return -metrics["val_loss"]
 
     def audio_example(self, folder: Path) -> tuple[Path, Path] | None:

@@ -37,10 +37,18 @@ def build(
     module: type | None = None,
     **settings: Any,
 ) -> tuple[Any, Any]:
-    """A LightningModule and its LightningDataModule, for any Trainer.
+    """Make a LightningModule and its LightningDataModule, for any Trainer.
 
-    `source` is a dataset, its URL, or a corpus, which is prepared into the cache. `module` is a subclass to
-    use in place of the task's own. Other keywords are settings.
+    Args:
+        kind: ``"classifier"``, ``"timbre"``, ``"translator"``, or your own task as a class or a name.
+        source: A dataset, its URL, or a corpus, which is then prepared into the cache.
+        preset: The name of a preset; ``timbreworks presets`` lists them.
+        config: A YAML file of settings, or a list of them. Later files win.
+        module: A subclass to use in place of the task's own module.
+        **settings: Overrides, such as ``optim={"lr": 3e-3}``.
+
+    Returns:
+        The module and the data module.
     """
     task = task_named(kind)
     resolved = task.schema.resolve(preset, config, settings)

@@ -43,15 +43,15 @@ _VIOLIN = (
 _PITCH_CLASSES = ("C", "Cs", "D", "Ds", "E", "F", "Fs", "G", "Gs", "A", "As", "B")
 _NOTES = {
     "cello": "C2 Ds2 G2 A2 B2 D3 E3 Fs3 A3 B3 D4 E4 Fs4 A4 C5",
-    "flute": "C4 E4 A4 C5 E5 A5 C6 E6 A6 C7",
-    "guitar-electric": "Cs2 E2 Fs2 A2 Ds3 Fs3 A3 C4 Ds4 Fs4 A4 Ds5 Fs5 A5 C6",
     "guitar-nylon": "B1 E2 Gs2 B2 D3 Fs3 A3 Cs4 Ds4 Fs4 A4 Cs5 Fs5 Gs5 As5",
+    "guitar-electric": "Cs2 E2 Fs2 A2 Ds3 Fs3 A3 C4 Ds4 Fs4 A4 Ds5 Fs5 A5 C6",
+    "saxophone": "Cs3 Ds3 F3 Gs3 B3 Cs4 Ds4 Fs4 Gs4 As4 C5 D5 F5 G5 A5",
+    "violin": "G3 A3 C4 E4 G4 A4 C5 E5 G5 A5 C6 E6 G6 A6 C7",
+    "piano": "A2 C3 Ds3 Fs3 A3 C4 Ds4 G4 As4 Cs5 E5 G5 As5 Cs6 E6",
     "harp": "F2 A2 C3 E3 G3 B3 D4 F4 A4 C5 E5 G5 B5 D6 F6",
     "organ": "C1 Fs1 A1 C2 Ds2 Fs2 A2 Fs3 C4 Ds4 Fs4 A4 C5 Fs5 A5",
-    "piano": "A2 C3 Ds3 Fs3 A3 C4 Ds4 G4 As4 Cs5 E5 G5 As5 Cs6 E6",
-    "saxophone": "Cs3 Ds3 F3 Gs3 B3 Cs4 Ds4 Fs4 Gs4 As4 C5 D5 F5 G5 A5",
+    "flute": "C4 E4 A4 C5 E5 A5 C6 E6 A6 C7",
     "trumpet": "F3 A3 C4 Ds4 F4 G4 As4 D5 F5 A5 C6",
-    "violin": "G3 A3 C4 E4 G4 A4 C5 E5 G5 A5 C6 E6 G6 A6 C7",
 }
 # Each file's rate, channels and frames, as ffprobe or libsndfile read them.
 _FORMATS = {

@@ -39,7 +39,17 @@ KIND = "sweep"
 def sweep(
     spec: PathLike | dict[str, Any], run_dir: PathLike, *, address: str | None = None, **settings: Any
 ) -> dict[str, Any]:
-    """Run or continue the sweep that a YAML file, or a dict of the same form, describes."""
+    """Run a hyperparameter sweep as ``timbreworks sweep`` does, or continue it.
+
+    Args:
+        spec: A YAML file, or a dict of the same form.
+        run_dir: The run folder. Name it again to continue.
+        address: A Ray cluster to join: ``HOST:PORT`` or ``"auto"``. By default a private one is started.
+        **settings: Overrides of the spec, such as ``trials=32``.
+
+    Returns:
+        ``trials``, ``best``, ``preset``, ``pareto``, ``importance``, ``held_out`` and ``warnings``.
+    """
     run = RunFolder(run_dir)
     config = resolve_spec(spec if isinstance(spec, dict) else Path(spec), settings, run=run)
     return sweep_with(config, run, address)

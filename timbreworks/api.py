@@ -1,7 +1,4 @@
-"""The public functions. Audio is a path, an array with `sample_rate=`, or a pair `(array, rate)`.
-
-Keywords that are not listed are settings: `seed=1`, `optim={"steps": 50}` or `**{"optim.steps": 50}`.
-"""
+"""The public functions. Audio is a path, an array with `sample_rate=`, or a pair `(array, rate)`."""
 
 import numbers
 from pathlib import Path
@@ -32,7 +29,24 @@ def transfer(
     plot: PathLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Give the content the timbre of a style, or of a list of styles, and write it if `output` is given."""
+    """Give a recording the timbre of one or more others, by optimisation.
+
+    Args:
+        content: The audio whose notes, words and timing are kept.
+        style: The audio whose timbre is taken, or a list to blend.
+        output: The audio file to write, if any. Its extension sets the format.
+        sample_rate: The rate of any input that is a bare array.
+        preset: The name of a preset; ``timbreworks presets`` lists them.
+        config: A YAML file of settings, or a list of them. Later files win.
+        plot: A ``.png``, ``.svg`` or ``.pdf`` file for the spectrograms.
+        **settings: Overrides, such as ``strength=0.8`` or ``optim={"steps": 50}``.
+
+    Returns:
+        The audio, at the content's length, rate and level, with its scores.
+
+    Raises:
+        InputError: If a file or a setting cannot be used.
+    """
     resolved = TRANSFER.resolve(preset, config, settings)
     return run_transfer(
         resolved, content, _several(style), optional_path(output), optional_path(plot), sample_rate
@@ -49,7 +63,20 @@ def transfer_folder(
     config: ConfigFiles = None,
     **settings: Any,
 ) -> FolderResult:
-    """`transfer` for each file under a folder, into another folder. Bad files are listed in `skipped`."""
+    """Run :func:`transfer` on every recording under a folder. The style is analysed once.
+
+    Args:
+        folder: The contents, at any depth.
+        style: The audio whose timbre is taken, or a list to blend.
+        output: The folder to write, which gets the same tree in WAV files.
+        sample_rate: The rate of any input that is a bare array.
+        preset: The name of a preset; ``timbreworks presets`` lists them.
+        config: A YAML file of settings, or a list of them. Later files win.
+        **settings: Overrides, such as ``strength=0.8``.
+
+    Returns:
+        Each file's output and scores, and the files that were skipped.
+    """
     resolved = TRANSFER.resolve(preset, config, settings)
     return run_folder(resolved, Path(folder), _several(style), Path(output), sample_rate)
 
@@ -65,7 +92,21 @@ def texture(
     plot: PathLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Make new sound of any length with the texture of a source, or of a list of sources."""
+    """Synthesise new sound of any length with the texture of one or more recordings.
+
+    Args:
+        source: The audio to imitate, or a list to blend.
+        output: The audio file to write, if any. Its extension sets the format.
+        seconds: The length of the result.
+        sample_rate: The rate of any input that is a bare array.
+        preset: The name of a preset; ``timbreworks presets`` lists them.
+        config: A YAML file of settings, or a list of them. Later files win.
+        plot: A ``.png``, ``.svg`` or ``.pdf`` file for the spectrograms.
+        **settings: Overrides, such as ``seed=1``.
+
+    Returns:
+        The audio. Its ``scores`` are None.
+    """
     resolved = TEXTURE.resolve(preset, config, settings)
     return run_texture(
         resolved, _several(source), seconds, optional_path(output), optional_path(plot), sample_rate
@@ -83,7 +124,21 @@ def hybrid(
     plot: PathLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Cross the content with a style by a classical method: `morph`, `envelope` or `mosaic`."""
+    """Cross two recordings by a classical method, with no training or optimisation.
+
+    Args:
+        method: ``"morph"``, ``"envelope"`` or ``"mosaic"``.
+        content: The audio that sets the length and level.
+        style: The audio to cross it with. It is repeated if it is shorter.
+        output: The audio file to write, if any. Its extension sets the format.
+        sample_rate: The rate of any input that is a bare array.
+        config: A YAML file of settings, or a list of them. Later files win.
+        plot: A ``.png``, ``.svg`` or ``.pdf`` file for the spectrograms.
+        **settings: Overrides, such as ``envelope={"of": "content"}``.
+
+    Returns:
+        The audio, with its scores.
+    """
     resolved = HYBRID.resolve(None, config, settings)
     return run_hybrid(
         resolved, method, content, style, optional_path(output), optional_path(plot), sample_rate
@@ -98,7 +153,18 @@ def score(
     sample_rate: int | None = None,
     version: int = SCORE_VERSION,
 ) -> Scores:
-    """Score any audio against a content and a style, at any level. `version=1` is release 0.1's scale."""
+    """Measure how much of a style some audio has gained, and how much of a content it has kept.
+
+    Args:
+        result: The audio to score, or what :func:`transfer` returned. Its level does not matter.
+        content: The audio that it was made from.
+        style: The style, or a list of them.
+        sample_rate: The rate of any input that is a bare array.
+        version: 1 gives the scores of release 0.1.
+
+    Returns:
+        The two scores and their parts.
+    """
     if isinstance(result, Result):
         result = (result.samples, result.sample_rate)
     judged = read_clip(result, sample_rate, name="The result", min_seconds=MIN_SECONDS)
@@ -108,10 +174,17 @@ def score(
 
 
 def load(run: PathLike, *, device: str = "auto", task: str | None = None) -> Any:
-    """The trained model of a run folder, a .safetensors file, a bundled instrument or `hub:OWNER/REPOSITORY`.
+    """Load a trained model for inference. It needs no Lightning, and unpickles nothing.
 
-    Ours give a `Classifier`, a `Timbre` or a `Translator`. For a task of your own that is neither installed
-    nor imported, name it as `task`: the code that a folder names is never imported unasked.
+    Args:
+        run: A run folder, a ``.safetensors`` file, a bundled instrument or ``hub:OWNER/REPOSITORY``.
+        device: ``"auto"``, ``"cpu"`` or ``"cuda"``.
+        task: ``package:Class``, for a task of your own that is neither installed nor imported. The name
+            that a run folder stores is never imported on its own.
+
+    Returns:
+        A :class:`~timbreworks.trained.classifier.Classifier`, a :class:`~timbreworks.trained.timbre.Timbre`
+        or a :class:`~timbreworks.trained.translator.Translator`. For your own task, what its ``load`` gives.
     """
     kind = read_description(Path(run))["kind"]
     if kind in KINDS:
@@ -127,9 +200,17 @@ def export(
     config: ConfigFiles = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Write a model as one file, in the format that its extension names: .onnx, .ts or .safetensors.
+    """Write a trained model as one file, and check that the file reproduces it.
 
-    `run` is anything that `load` takes, and `card` a Markdown file for a model card.
+    Args:
+        run: Anything that :func:`load` takes.
+        output: The file. Its extension is ``.onnx``, ``.ts`` or ``.safetensors``.
+        card: A Markdown file to write a model card to.
+        config: A YAML file of settings, or a list of them. Later files win.
+        **settings: Overrides, such as ``octaves=1`` or ``licence="cc-by-4.0"``.
+
+    Returns:
+        What ``timbreworks export --json`` prints, such as ``bytes`` and ``latency_samples``.
     """
     return run_export(EXPORT.resolve(None, config, settings), Path(run), Path(output), optional_path(card))
 

@@ -6,19 +6,19 @@ from collections.abc import Iterable
 
 
 class TimbreworksError(Exception):
-    """A job failed."""
+    """A job failed. The base class of all our errors; the command line exits with 1."""
 
     exit_code = 1
 
 
 class InputError(TimbreworksError):
-    """Something the user can mend. The message names the file or key, the cause and the remedy."""
+    """Bad input, found before the long work. The message names the file or key, the cause and the remedy."""
 
     exit_code = 2
 
 
 class Stopped(TimbreworksError):
-    """A signal ended the job after it had saved. The exit code is the shell's for that signal."""
+    """A signal stopped the job after it had saved. The command line exits with 128 plus its number."""
 
 
 def stopped_by(signal_number: int, detail: str) -> TimbreworksError:

@@ -36,7 +36,23 @@ def train(
     config: ConfigFiles = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Train a model, or continue its run. `data` is a dataset, a corpus or an fsspec URL."""
+    """Train a model as ``timbreworks train`` does, or continue its run.
+
+    Args:
+        kind: ``"classifier"``, ``"timbre"``, ``"translator"``, or your own task as a class or a name.
+        data: A corpus, a dataset or an fsspec URL.
+        run_dir: The run folder. Name it again to continue.
+        preset: The name of a preset; ``timbreworks presets`` lists them.
+        config: A YAML file of settings, or a list of them. Later files win.
+        **settings: Overrides, such as ``trainer={"devices": 2}``.
+
+    Returns:
+        ``run_dir``, ``status``, ``step``, the last ``loss`` and the last validation's metrics.
+
+    Raises:
+        InputError: If the data or a setting cannot be used, or the folder holds another run.
+        timbreworks.errors.Stopped: If a signal stopped the job. It has saved a checkpoint.
+    """
     task = task_named(kind)
     return train_with(task.name, task.schema.resolve(preset, config, settings), str(data), RunFolder(run_dir))
 

@@ -13,26 +13,46 @@ _SPLIT_NAMES = {
 }
 
 
-@dataclass(slots=True)
+@dataclass(slots=True)  # its repr goes into a dataset's `plan`, so the fields must stay
 class Entry:
-    """One clip that is yet to be decoded. Its repr goes into a dataset's `plan`, so the fields must stay."""
+    """One clip of a corpus, before it is decoded.
 
-    source: str  # its name for people, relative to the corpus
+    Attributes:
+        source: Its name in messages and in the index, relative to the corpus.
+        path: Its file.
+        label: Its class or domain.
+        recording: Clips with the same value share a split. By default each has its own.
+        split: ``"train"``, ``"validation"`` or ``"test"``. By default one is drawn.
+        fold: Its cross-validation fold.
+        details: Further fields for the shard's JSON member.
+        seconds: The start and end of the part to keep.
+        member: Its offset and size, where the file is an archive.
+        may_be_cut: Whether the file may hold just the part ``seconds`` already.
+    """
+
+    source: str
     path: str
     label: str | None = None
-    recording: str | None = None  # clips of one recording share a split; by default each is its own
+    recording: str | None = None
     split: str | None = None
     fold: int | None = None
-    details: dict[str, Any] | None = None  # kept in the shard's JSON member
-    seconds: tuple[float, float] | None = None  # the part of the file to keep
-    member: tuple[int, int] | None = None  # its offset and size, where the file is an archive
-    may_be_cut: bool = False  # the file may hold just that part already
+    details: dict[str, Any] | None = None
+    seconds: tuple[float, float] | None = None
+    member: tuple[int, int] | None = None
+    may_be_cut: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class Skipped:
+    """A file that a layout leaves out.
+
+    Attributes:
+        file: Its name, relative to the corpus.
+        reason: The end of the sentence "This file ...".
+    """
+
     file: str
-    reason: str  # completes the sentence "This file ..."
+    reason: str
 
 
 def split_named(name: str) -> str | None:

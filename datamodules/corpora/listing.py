@@ -41,14 +41,14 @@ _OUR_OWN_FOLDERS = ({"run.json"}, {DESCRIPTION_FILE, INDEX_FILE}, {PLAN_FILE})
 
 
 class Layout:
-    """How a corpus is arranged. Subclass it, and give `--layout package:Class` or an entry point's name."""
+    """The base class of corpus readers. Select a subclass with ``--layout package:Class``."""
 
     def recognises(self, listing: "Listing") -> bool:
-        """Whether to read a corpus for which no layout is named. Only entry points are asked."""
+        """Whether to read this corpus when no layout is named. Only entry points are asked."""
         return False
 
     def read(self, listing: "Listing") -> Iterable[Entry | Skipped]:
-        """An `Entry` for each clip. An audio file that gets neither is listed as skipped."""
+        """Yield an :class:`Entry` for each clip. An audio file that gets none is listed as skipped."""
         raise NotImplementedError("a layout needs a `read` method")
 
     def expected_classes(self, listing: "Listing") -> list[str]:
@@ -57,9 +57,12 @@ class Layout:
 
 
 class Listing:
-    """The files under a folder, by their relative names, sorted. A single file is a listing of one.
+    """The files of a corpus, by their names relative to its root. A single file is a listing of one.
 
-    `audio` are those that FFmpeg or libsndfile may decode, and `others` are the rest.
+    Attributes:
+        root: The corpus's folder.
+        audio: The files that FFmpeg or libsndfile may decode, sorted.
+        others: The rest, sorted.
     """
 
     def __init__(self, source: Path) -> None:
@@ -78,14 +81,16 @@ class Listing:
         return f"{self.root}/{name}"
 
     def entry(self, name: str) -> Entry:
+        """An :class:`Entry` for the whole of that audio file, with no label."""
         return Entry(name, self.path(name))
 
     def named(self, *patterns: str) -> list[Path]:
-        """Files other than audio, in any folder and whatever the case of their names."""
+        """The files other than audio that match a glob pattern, in any folder and in any case."""
         wanted = re.compile("|".join(map(fnmatch.translate, patterns)), re.IGNORECASE)
         return [self.root / name for name in self.others if wanted.match(name.rpartition("/")[2])]
 
     def required(self, *patterns: str) -> list[Path]:
+        """Like :meth:`named`, but raise ``InputError`` if there is none."""
         if found := self.named(*patterns):
             return found
         raise InputError(f"{self.source} has no {patterns[0]}, which this layout needs. Put it there.")

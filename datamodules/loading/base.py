@@ -28,10 +28,17 @@ _EXAMPLE_STREAM = 1  # keeps this use of the seed apart from the shuffler's
 
 
 class AudioDataModule(LightningDataModule):
-    """A subclass gives `training_example`. `config` is the task's whole config.
+    """The base LightningDataModule. A subclass writes :meth:`training_example`.
 
-    The training clips form one endless stream of shuffled passes, and step n takes its nth batch. So the
+    The training clips form one endless stream of shuffled epochs, and step n takes its nth batch. So the
     position in the data is one number, and no batch depends on the ranks, the workers or the cache.
+
+    Attributes:
+        config: The task's settings.
+        dataset: The prepared dataset.
+        splits: Its items, as ``train``, ``validation`` and ``test``. An item has ``label``, ``source``,
+            ``seconds`` and ``sample_rate``.
+        classes: The dataset's classes.
     """
 
     validation_batch_size = 16
@@ -47,7 +54,7 @@ class AudioDataModule(LightningDataModule):
         self._micro_batch_rows = np.array_split(np.arange(config.data.batch_size), config.trainer.accumulate)
 
     def training_example(self, item: Item, random: np.random.Generator) -> Example:
-        """One row of a batch. Draw all randomness from `random`, which the seed, step and row determine."""
+        """Return one row of a batch, as a dict of arrays and numbers. Draw all randomness from ``random``."""
         raise NotImplementedError
 
     def validation_example(self, item: Item) -> Example:
@@ -55,13 +62,15 @@ class AudioDataModule(LightningDataModule):
         return self.training_example(item, np.random.default_rng(zlib.crc32(item.key.encode())))
 
     def collate(self, examples: Sequence[Example]) -> Batch:
+        """Stack rows into a dict of tensors. Override it for rows of unequal length."""
         return {name: torch.from_numpy(np.stack([row[name] for row in examples])) for name in examples[0]}
 
     def collate_validation(self, examples: Sequence[Example]) -> Batch:
+        """The same for validation, test and prediction."""
         return self.collate(examples)
 
     def validation_group(self, item: Item) -> Hashable:
-        """Only items of one group share a validation batch."""
+        """Return a key for the item. Only items with the same key share a validation batch."""
         return None
 
     def training_groups(self) -> list[list[Item]]:
@@ -73,7 +82,15 @@ class AudioDataModule(LightningDataModule):
         return [item]
 
     def cropper(self, sample_rate: int, samples: int, tidy: bool = False) -> Cropper:
-        """Gives segments of that many samples, and keeps up to `data.cache_mb` of clips in memory."""
+        """Make a helper whose ``crop(item, place)`` returns a segment, for a ``place`` from 0 to 1.
+
+        It keeps up to ``data.cache_mb`` of clips in memory.
+
+        Args:
+            sample_rate: The segments' rate.
+            samples: Their length.
+            tidy: Trim each clip's silence, normalise its level and loop it. Otherwise it is padded.
+        """
         cache_bytes = self.config.data.cache_mb << 20
         return Cropper(self.dataset, sample_rate, samples, tidy, cache_bytes, self.splits.train)
 
@@ -87,7 +104,7 @@ class AudioDataModule(LightningDataModule):
         return self._shufflers[group].batch(number)
 
     def batch(self, step: int, rank: int = 0, ranks: int = 1) -> Batch:
-        """One rank's rows of the global batch, with a `BatchInfo` under `info`."""
+        """Return one rank's rows of the batch of a step, counted from 1."""
         items, (rows, micro_batches) = self.items_at(step), self._rows_of(rank, ranks)
         batch = self.collate([self.training_example(items[row], self._random(step, row)) for row in rows])
         return batch | {"info": BatchInfo(step, micro_batches)}

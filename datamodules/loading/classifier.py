@@ -17,6 +17,8 @@ _DRAWS = 10  # random numbers for each example
 
 
 class ClassifierDataModule(AudioDataModule):
+    """Batches of labelled segments, with their gain, mixing and masks drawn."""
+
     def __init__(self, config: Any, dataset: Dataset, splits: Splits, classes: list[str]) -> None:
         super().__init__(config, dataset, splits, classes)
         self._rate = config.model.spectrogram.sample_rate

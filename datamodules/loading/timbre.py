@@ -17,6 +17,8 @@ _OVERSAMPLING = 2
 
 
 class TimbreDataModule(AudioDataModule):
+    """Batches of one instrument's segments, transposed and recoloured as ``augment`` says."""
+
     def __init__(self, config: Any, dataset: Dataset, splits: Splits, classes: list[str]) -> None:
         super().__init__(config, dataset, splits, classes)
         self._rate, self._length = config.model.sample_rate, config.model.samples_for(config.data.frames)

@@ -21,7 +21,7 @@ _EXCITATION_BYTES = 250_000  # of a chunk, with many voices
 
 
 class TranslatorDataModule(AudioDataModule):
-    """Items are labelled with their domains, and `classes` are all the model's domains, in its order."""
+    """Batches of one domain at a time, in turn. ``classes`` are all the model's domains, in its order."""
 
     validation_batch_size = 8
 

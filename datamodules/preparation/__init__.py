@@ -65,7 +65,18 @@ def prepare(
     config: ConfigFiles = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Write a corpus as WebDataset shards with an index, to a folder or a URL. Returns its dataset.json."""
+    """Write a corpus as WebDataset shards with an index. An interrupted call continues where it stopped.
+
+    Args:
+        source: A folder, a file, a manifest or an fsspec URL.
+        output: The dataset's folder or URL.
+        layout: A layout's name or ``package:Class``. By default it is detected.
+        config: A YAML file of settings, or a list of them. Later files win.
+        **settings: Overrides, such as ``sample_rate=16000`` or ``test_share=0.2``.
+
+    Returns:
+        The contents of ``dataset.json``, such as ``items``, ``classes`` and ``skipped``.
+    """
     return prepare_with(PREPARE.resolve(None, config, settings), str(source), str(output), layout)
 
 

@@ -18,7 +18,7 @@ _PREDICTION_COLUMNS = ("_position", "_label", "_predicted", "_confidence")
 
 
 class ClassifierModule(TrainingModule):
-    """Calling it takes waves (batch, segment samples) to logits (batch, classes) of `model.network`."""
+    """The classifier. Calling it maps waves (batch, samples) to the logits (batch, classes) of its CNN."""
 
     model: SoundClassifier
 

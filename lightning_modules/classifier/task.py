@@ -33,6 +33,8 @@ class ClassifierConfig(TrainingConfig):
 
 
 class ClassifierTask(Task):
+    """The task of ``train classifier``."""
+
     config = ClassifierConfig
     module: ClassVar[Any] = "lightning_modules.classifier.module:ClassifierModule"
     datamodule: ClassVar[Any] = "datamodules.loading.classifier:ClassifierDataModule"

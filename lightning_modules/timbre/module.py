@@ -24,6 +24,8 @@ _EXAMPLE_SECONDS = 4
 
 
 class TimbreModule(TrainingModule):
+    """The timbre autoencoder. Calling it maps waves (batch, samples) to waves, or to spectral frames."""
+
     model: HarmonicAutoencoder | TimbreAutoencoder
 
     def build_model(self) -> HarmonicAutoencoder | TimbreAutoencoder:

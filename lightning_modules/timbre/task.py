@@ -39,6 +39,8 @@ class TimbreConfig(TrainingConfig):
 
 
 class TimbreTask(Task):
+    """The task of ``train timbre``."""
+
     config = TimbreConfig
     module: ClassVar[Any] = "lightning_modules.timbre.module:TimbreModule"
     datamodule: ClassVar[Any] = "datamodules.loading.timbre:TimbreDataModule"

@@ -31,10 +31,13 @@ _EXAMPLE_DOMAINS = 6
 
 
 class TranslatorModule(TrainingModule):
-    """`classes` are the domains. With `add_to`, the encoder and the old decoders are frozen.
+    """The translator. Its ``classes`` are the domains. With ``add_to``, all but the new decoders is frozen.
 
     The Trainer's optimiser is the autoencoder's. The confusion network has one of its own, which
-    `training_step` runs, so Lightning's clipping, accumulation and step count work as for any module.
+    ``training_step`` runs, so Lightning's clipping, accumulation and step count work as for any module.
+
+    Attributes:
+        target_domain: What ``predict`` translates to. By default, each clip goes to the next domain.
     """
 
     has_unused_parameters = True  # the other domains' decoders
@@ -51,7 +54,7 @@ class TranslatorModule(TrainingModule):
             confusion = classifier(config.model.latents, config.confusion.channels, len(self.classes))
         self.confusion = confusion if config.confusion.weight and not frozen else None
         self.objective = objective_for(config)
-        self.target_domain: str | None = None  # for `predict`. By default, each clip goes to the next domain
+        self.target_domain: str | None = None
         self._confusion_optimizer: torch.optim.Optimizer | None = None
         self._confusion_averager: GradientAverager | None = None
         self._confusion_state: dict[str, Any] | None = None

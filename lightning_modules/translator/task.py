@@ -132,6 +132,8 @@ class _TranslatorSchema(Schema[TranslatorConfig]):
 
 
 class TranslatorTask(Task):
+    """The task of ``train translator``."""
+
     config = TranslatorConfig
     module: ClassVar[Any] = "lightning_modules.translator.module:TranslatorModule"
     datamodule: ClassVar[Any] = "datamodules.loading.translator:TranslatorDataModule"

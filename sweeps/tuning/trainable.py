@@ -24,10 +24,16 @@ from timbreworks.settings.origin import ORIGIN_KEY
 
 
 def trainable(spec: PathLike | dict[str, Any], **settings: Any) -> Callable[[dict[str, Any]], None]:
-    """A function for `ray.tune.Tuner`, whose `param_space` holds settings of the job, such as `optim.lr`.
+    """Make a job into a trainable for ``ray.tune.Tuner``.
 
-    The spec, a YAML file or a dict of that form, gives the task, its inputs, `preset`, `base`, `objective`
-    and `resources`. Keywords override it. Each report has `score`, the task's other scores and a checkpoint.
+    Args:
+        spec: A YAML file, or a dict of the same form. Its ``task``, inputs, ``preset``, ``base``,
+            ``objective`` and ``resources`` are used.
+        **settings: Overrides of the spec.
+
+    Returns:
+        A function whose ``param_space`` holds settings of the job, such as ``optim.lr``. Each report has
+        ``score``, the task's other scores and a checkpoint.
     """
     config = resolve_spec(spec if isinstance(spec, dict) else Path(spec), settings, has_space=False)
     task = task_class(config.task)(config)

@@ -8,9 +8,17 @@ import soxr
 
 @dataclass(frozen=True, eq=False)
 class Clip:
-    samples: np.ndarray  # float32 (frames,); only a finished result may be (frames, channels)
+    """Audio in memory.
+
+    Attributes:
+        samples: Float32 (frames,). Only a finished result may be (frames, channels).
+        sample_rate: In hertz.
+        name: What messages call it.
+    """
+
+    samples: np.ndarray
     sample_rate: int
-    name: str = "audio"  # for messages
+    name: str = "audio"
 
     @property
     def seconds(self) -> float:

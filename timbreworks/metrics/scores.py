@@ -31,9 +31,19 @@ _FLICKER_COST = 0.6  # the most of the content score that flicker takes
 
 @dataclass(frozen=True)
 class Scores:
-    """docs/transfer.md defines each. Version 1 has no `notes` or `smoothness`."""
+    """How well a result joins a style and a content. The manual's page on transfer defines each score.
 
-    style_score: float  # 0 for the content, 1 for the style; negative when further away than the content
+    Attributes:
+        style_score: 0 for the content and 1 for the style. Negative is further from it than the content.
+        content_score: 1 for the content. A weighted mean of the next three, scaled by ``smoothness``.
+        rhythm: The correlation of loudness over time with the content's.
+        pitch: The correlation of chroma with the content's.
+        notes: The F1 of its notes against the content's. None in version 1.
+        smoothness: 1 without flicker between frames. None in version 1.
+        score_version: The definition that was used.
+    """
+
+    style_score: float
     content_score: float
     rhythm: float
     pitch: float

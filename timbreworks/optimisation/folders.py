@@ -17,11 +17,17 @@ from timbreworks.optimisation.jobs import read_content, transfer_clip
 
 @dataclass(frozen=True)
 class FolderResult:
-    """Each is keyed by the content's path."""
+    """What became of each file in a folder. Every dict is keyed by the content's path.
+
+    Attributes:
+        outputs: The file that was written.
+        scores: Its scores.
+        skipped: The reason why a file was left out.
+    """
 
     outputs: dict[Path, Path]
     scores: dict[Path, Scores]
-    skipped: dict[Path, str]  # the reason
+    skipped: dict[Path, str]
 
 
 def run_folder(

@@ -34,11 +34,21 @@ from timbreworks.progress import log
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    samples: np.ndarray = field(repr=False)  # float32 (frames,), or (frames, channels) with channels=keep
+    """The audio of a transfer, a texture or a hybrid.
+
+    Attributes:
+        samples: Float32 (frames,), or (frames, channels) with ``channels="keep"``.
+        sample_rate: In hertz.
+        scores: None for a texture.
+        losses: For each chunk of the audio, the loss at its start and after each step.
+        diverged: Whether the loss became non-finite. The audio is then the best state before that.
+    """
+
+    samples: np.ndarray = field(repr=False)
     sample_rate: int
-    scores: Scores | None  # None for a texture
-    losses: list[list[float]] = field(repr=False)  # for each stretch: at its start and after each step
-    diverged: bool  # the audio is then the best state reached before that
+    scores: Scores | None
+    losses: list[list[float]] = field(repr=False)
+    diverged: bool
 
 
 def run_transfer(

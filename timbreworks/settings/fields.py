@@ -37,10 +37,16 @@ def setting(
     before: Any = NEVER_ABSENT,
     **bounds: float,
 ) -> Any:
-    """A dataclass field with bounds (`at_least`, `above`, `at_most`, `below`), which a list's items keep.
+    """Declare a setting with rules, as a dataclass field. A plain field is a setting with none.
 
-    A `path` is taken relative to the file that gives it, and a `"model"` may also be a model's name. `before`
-    is the value for a stored config that predates this setting: the one that keeps its behaviour.
+    Args:
+        default: Its default.
+        role: What a continued run allows: no change (``"identity"``), a rise (``"grows"``) or any change
+            (``"placement"``).
+        path: True for a path, which is relative to the file that gives it. ``"model"`` also takes the name
+            of a bundled or hub model.
+        before: The value for stored runs that predate this setting: the one that keeps their behaviour.
+        **bounds: Any of ``at_least``, ``above``, ``at_most`` and ``below``. They also bind a list's items.
     """
     metadata = {"rules": {"role": role, "is_path": path, "before": before, "bounds": bounds}}
     if isinstance(default, list):

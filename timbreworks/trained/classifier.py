@@ -17,7 +17,12 @@ KIND = "classifier"
 
 
 class Classifier:
-    """What `timbreworks.load` gives for a classifier run. `model` is a plain `nn.Module`."""
+    """A trained sound classifier, from :func:`timbreworks.load`.
+
+    Attributes:
+        model: The plain ``nn.Module``.
+        classes: The names of its outputs, in order.
+    """
 
     def __init__(self, model: SoundClassifier, classes: list[str]) -> None:
         self.model, self.classes = model, classes
@@ -30,7 +35,15 @@ class Classifier:
         return cls(model.to(job_device(device)).eval(), classes)
 
     def classify(self, audio: AudioSource, sample_rate: int | None = None) -> dict[str, float]:
-        """Each class's probability for a path or an array, the likeliest first."""
+        """Classify a recording of any length, by the mean over half-overlapping segments.
+
+        Args:
+            audio: The recording.
+            sample_rate: The rate of any input that is a bare array.
+
+        Returns:
+            Each class's probability, the most likely first.
+        """
         spectrogram = self.model.config.spectrogram
         clip = read_clip(audio, sample_rate, min_seconds=spectrogram.n_fft / spectrogram.sample_rate)
         probabilities = self.model.probabilities(clip.at_rate(spectrogram.sample_rate)).tolist()

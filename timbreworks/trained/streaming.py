@@ -15,10 +15,11 @@ _CLEAR_SOLO, _CLEAR_DB = 0.99, -20.0
 
 
 class TimbreStream:
-    """Call it with each block of mono samples, and `flush` after the last. Joined, they equal `resynth`.
+    """Block-wise resynthesis, from ``Timbre.stream``. Joined, its outputs equal ``resynth`` of the whole.
 
-    A call returns all that is ready. That lags the input by `latency_samples`, by what is left over from
-    whole blocks of `block_samples`, and at another rate than the model's by the resampler's delay.
+    Attributes:
+        block_samples: The model works on whole blocks of this size, and holds the remainder back.
+        latency_samples: The model's further delay. At another rate, a resampler adds its own.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class TimbreStream:
         self._start()
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
+        """Take mono float samples, any number of them, and return all the output that is ready."""
         samples = np.asarray(block)
         if samples.ndim != 1 or (samples.size and samples.dtype.kind != "f"):
             raise InputError("A block is one dimension of floating-point samples. Mix it to mono first.")
@@ -39,7 +41,7 @@ class TimbreStream:
         return self._played(samples, is_last=False)
 
     def flush(self) -> np.ndarray:
-        """The rest of the result. The stream then starts afresh."""
+        """Return the rest of the output. The stream then starts afresh."""
         left = resampled_length(self._taken, self.sample_rate, self.output_rate) - self._given
         rest = fit_length(self._played(np.zeros(0, np.float32), is_last=True), left if self._taken else 0)
         self._start()

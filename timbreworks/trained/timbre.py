@@ -46,7 +46,12 @@ class Resynthesis:
 
 
 class Timbre:
-    """What `timbreworks.load` gives for a timbre run. `pitch_range` is the training audio's, as MIDI."""
+    """A trained timbre autoencoder, from :func:`timbreworks.load`.
+
+    Attributes:
+        model: The plain ``nn.Module``.
+        pitch_range: The lowest and highest MIDI pitch of the training audio, or None if it had no pitch.
+    """
 
     def __init__(
         self, model: HarmonicAutoencoder | TimbreAutoencoder, pitch_range: PitchRange | None
@@ -63,6 +68,7 @@ class Timbre:
 
     @property
     def sample_rate(self) -> int:
+        """The rate at which the model runs. Other rates are resampled."""
         return self.model.config.sample_rate
 
     def stream(
@@ -73,7 +79,17 @@ class Timbre:
         room: float = 1.0,
         output_rate: int | None = None,
     ) -> TimbreStream:
-        """For audio that comes in blocks of any size, by default at the model's rate."""
+        """Start processing audio a block at a time. The model must be causal, as the default is.
+
+        Args:
+            sample_rate: The rate of the blocks. By default, the model's.
+            octaves: Shifts the melody, by up to 3 either way.
+            room: Scales the reverberation; 0 is dry.
+            output_rate: By default, that of the blocks.
+
+        Returns:
+            A stream to call with each block.
+        """
         config = RESYNTH.resolve(None, None, {"octaves": octaves, "room": room, "output_rate": output_rate})
         rate = self.sample_rate if sample_rate is None else sample_rate
         if not (isinstance(rate, numbers.Real) and rate >= 1 and float(rate).is_integer()):
@@ -98,7 +114,17 @@ class Timbre:
         config: ConfigFiles = None,
         **settings: Any,
     ) -> Clip:
-        """The audio in this timbre, in memory: the result has `samples` and `sample_rate`."""
+        """Play a recording in this timbre, in memory.
+
+        Args:
+            audio: The recording.
+            sample_rate: The rate of any input that is a bare array.
+            config: A YAML file of settings, or a list of them. Later files win.
+            **settings: Overrides, such as ``octaves=1`` or ``channels="keep"``.
+
+        Returns:
+            The audio, at the input's length, rate and level.
+        """
         resolved = RESYNTH.resolve(None, config, settings)
         result = self.resynthesis(audio, sample_rate, resolved)
         clip = result.audio.whole()
@@ -114,7 +140,12 @@ class Timbre:
         config: ConfigFiles = None,
         **settings: Any,
     ) -> dict[str, Any]:
-        """The same into a file, in constant memory. Returns `sample_rate`, `seconds` and `out_of_range`."""
+        """Like :meth:`resynth`, but write the file ``output``, in constant memory.
+
+        Returns:
+            ``sample_rate``, ``seconds``, and ``out_of_range``: the share of the pitched sound that lies
+            outside the training range.
+        """
         resolved, path = RESYNTH.resolve(None, config, settings), Path(output)
         check_audio_output(path, source_paths(audio))
         result = self.resynthesis(audio, sample_rate, resolved, path)

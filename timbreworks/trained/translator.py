@@ -36,7 +36,12 @@ TRANSLATE = Schema(TranslateConfig)
 
 
 class Translator:
-    """What `timbreworks.load` gives for a translator run. `model` is a plain `nn.Module`."""
+    """A trained music translator, from :func:`timbreworks.load`.
+
+    Attributes:
+        model: The plain ``nn.Module``.
+        domains: The names of its decoders.
+    """
 
     def __init__(self, model: Network, domains: list[str]) -> None:
         self.model, self.domains = model, domains
@@ -60,7 +65,19 @@ class Translator:
         config: PathLike | None = None,
         **settings: Any,
     ) -> Clip:
-        """The audio in the domain `to`, at its own length, rate and level. Written if `output` is given."""
+        """Translate a recording into one of the domains.
+
+        Args:
+            audio: The recording.
+            to: One of ``domains``.
+            output: The audio file to write, if any. Its extension sets the format.
+            sample_rate: The rate of any input that is a bare array.
+            config: A YAML file of settings.
+            **settings: Overrides, such as ``seed=1`` or ``temperature=0.9``.
+
+        Returns:
+            The audio, at the input's length, rate and level.
+        """
         return self.blend([audio], to, output, sample_rate=sample_rate, config=config, **settings)
 
     def blend(
@@ -73,7 +90,10 @@ class Translator:
         config: PathLike | None = None,
         **settings: Any,
     ) -> Clip:
-        """Several sounds in turn, each fading into the next in the latent space over `blend_seconds`."""
+        """Like :meth:`translate`, for a list of recordings that are played in turn.
+
+        Each fades into the next in the latent space, over the setting ``blend_seconds``.
+        """
         resolved = TRANSLATE.resolve(None, config, settings)
         job = Translation(self, audio, [(to, optional_path(output))], resolved, sample_rate)
         return job.run()[0]

@@ -13,22 +13,30 @@ from timbreworks.optimisation.targets import GramTarget, StyleTarget
 
 
 class Extractor(nn.Module):
-    """Turns sound into the features whose statistics are its style.
+    """The base class of feature extractors: networks whose activations define a transfer's style loss.
 
-    Subclass it, write `__init__` and `forward`, and select it with `extractor.name=your_module:YourClass`.
-    It is built under the job's seed, then frozen and moved to the device.
+    Subclass it, write ``forward``, and select it with ``extractor.name=your_module:YourClass``. It is built
+    under the job's seed, then frozen and moved to the device.
+
+    Attributes:
+        layers: The names of its outputs.
+        content_layers: The default for ``loss.content_layers``. If empty, the last layer.
+        style_layers: The default for ``loss.style_layers``. If empty, every layer.
+        waveform_rate: Set it to be given samples at this rate, in place of a spectrogram.
+        min_frames: The shortest spectrogram that it takes.
+        fixed_frames: Set it where the weights fit one length only.
     """
 
     layers: Sequence[str] = ("output",)
-    content_layers: Sequence[str] = ()  # the defaults: where empty, the last layer
-    style_layers: Sequence[str] = ()  # the defaults: where empty, every layer
-    waveform_rate: ClassVar[int | None] = None  # set it to hear samples at this rate, not a spectrogram
+    content_layers: Sequence[str] = ()
+    style_layers: Sequence[str] = ()
+    waveform_rate: ClassVar[int | None] = None
     min_seconds: float = 0.0
     min_frames: int = 1
-    fixed_frames: int | None = None  # set it where the weights fit one length only
+    fixed_frames: int | None = None
 
     def __init__(self, config: ExtractorConfig, rows: int, frames: int) -> None:
-        """`rows` and `frames` give the size of the spectrogram of one stretch."""
+        """``config`` holds the ``extractor`` settings. ``rows`` and ``frames`` are the spectrogram's size."""
         super().__init__()
         self.hears_waveform = self.waveform_rate is not None
 
@@ -40,7 +48,15 @@ class Extractor(nn.Module):
         return wanted
 
     def forward(self, sound: torch.Tensor, layers: Sequence[str]) -> dict[str, torch.Tensor]:
-        """From (rows, frames), or (samples,), to (positions, channels) for at least the layers named."""
+        """Compute the features.
+
+        Args:
+            sound: A spectrogram (rows, frames), or with ``waveform_rate`` the samples.
+            layers: The names of the outputs that are needed.
+
+        Returns:
+            A tensor (positions, channels) for each of those names.
+        """
         raise NotImplementedError
 
     def style_target(self, layer: str) -> StyleTarget:
