@@ -6,6 +6,7 @@ from pathlib import Path
 
 import cluster
 import datamodules
+import lightning_modules
 import sweeps
 import timbreworks
 import typer
@@ -18,9 +19,13 @@ from timbreworks.dashboard.access import Access
 from timbreworks.dashboard.app import build_app
 from timbreworks.dashboard.catalogue import Catalogue
 from timbreworks.dashboard.listening.storage import ListeningTests
+from timbreworks.exporting.job import EXPORT
 from timbreworks.metrics.scores import Scores
+from timbreworks.optimisation.folders import FolderResult
 from timbreworks.settings import Schema
+from timbreworks.settings import setting
 from timbreworks.trained.classifier import Classifier
+from timbreworks.trained.streaming import TimbreStream
 from timbreworks.trained.timbre import RESYNTH, Timbre
 from timbreworks.trained.translator import TRANSLATE, Translator
 from timbreworks.transfer.config import TEXTURE, TRANSFER
@@ -38,6 +43,7 @@ SCHEMAS = {
     **{kind: task.schema for kind, task in TASKS.items()},
     **{f"sweep-{task}": Schema(task_class(task).config_type) for task in ("transfer", "texture", "timbre")},
     **PROFILES,
+    "export": EXPORT,
 }
 _METHODS = (
     Classifier.classify,
@@ -48,6 +54,22 @@ _METHODS = (
     timbreworks.Extractor.__init__,
     timbreworks.Extractor.forward,
 )
+# Public since release 0.2.
+_CLASS_METHODS = {
+    Timbre: "stream",
+    TimbreStream: "__call__ flush",
+    datamodules.Layout: "recognises read expected_classes",
+    datamodules.Listing: "entry named required",
+    lightning_modules.Task: "splits metadata check load evaluate score",
+    lightning_modules.TrainingModule: (
+        "build_model compute_losses validation_metrics monitored_loss log_media log_audio save"
+    ),
+    lightning_modules.AudioDataModule: (
+        "training_example validation_example collate collate_validation validation_group cropper batch"
+    ),
+    lightning_modules.RunFolderLogger: "__init__",
+    lightning_modules.ExactResume: "__init__ latest",
+}
 
 
 def commands(command=None, path=()):
@@ -77,6 +99,15 @@ def lines():
         yield from _arguments(method.__qualname__, method)
     for result in (Result, Scores):
         yield from (f"python {result.__name__}.{field.name}" for field in dataclasses.fields(result))
+    yield from (f"python lightning_modules.{name}" for name in lightning_modules.__all__)
+    yield from _arguments("lightning_modules.build", lightning_modules.build)
+    yield from _arguments("timbreworks.settings.setting", setting)
+    for owner, names in _CLASS_METHODS.items():
+        for name in names.split():
+            yield from _arguments(f"{owner.__name__}.{name}", getattr(owner, name))
+    for record in (FolderResult, datamodules.Entry, datamodules.Skipped):
+        yield from (f"python {record.__name__}.{field.name}" for field in dataclasses.fields(record))
+    yield from (f"command {option.opts[0]}" for option in typer.main.get_command(app).params)
     for path, command in commands().items():
         yield f"command {' '.join(path)}"
         flags = (flag for option in command.params for flag in option.opts if flag.startswith("-"))

@@ -1,0 +1,2 @@
+pairs: [{content: corpus/flute/57.wav, style: corpus/reed/62.wav}]
+preset: tiny
