@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK_TESTS := tests/test_docs.py
 
-.PHONY: demo test pytest lint bench gpu-rehearsal gpu-check install
+.PHONY: demo test quick pytest lint docs bench gpu-rehearsal gpu-check install
 
 demo: $(VENV)/.installed
 	$(BIN)/timbreworks demo
 
 # Side by side, since mypy alone leaves a core idle for a minute.
 test: $(VENV)/.installed-dev
-	$(MAKE) --no-print-directory --jobs=2 lint pytest
+	$(MAKE) --no-print-directory --jobs=2 pytest lint docs
+
+quick: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/pytest -n 2 --dist worksteal --quiet $(QUICK_TESTS)
 
 pytest: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
@@ -19,6 +24,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/docs
+	@echo "Open build/docs/index.html"
 
 # Without its dependencies, since Basic Pitch would pull in TensorFlow and an old NumPy. Its ONNX model needs neither.
 bench: $(VENV)/.installed-dev

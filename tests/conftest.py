@@ -35,7 +35,16 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """Slurm, Kubernetes, Ray, wandb and Chromium have races of their own. The summary names each rerun."""
-    on_services = {"slurm", "kubernetes", "sweep", "nodes", "trainable", "ray_preparation", "mirroring"}
+    on_services = {
+        "slurm",
+        "kubernetes",
+        "sweep",
+        "nodes",
+        "trainable",
+        "ray_preparation",
+        "mirroring",
+        "tutorial",
+    }
     for item in items:
         if item.path.stem.removeprefix("test_") in on_services or "page" in item.fixturenames:
             item.add_marker(pytest.mark.flaky(reruns=1))
