@@ -93,8 +93,10 @@ def _default_track(file: Any, demuxer: str | None, **options: str) -> Iterator[t
     import av
 
     options |= {"format_whitelist": _allowed_formats(), "protocol_whitelist": "none"}
+    # Before version 19, PyAV fails on a tag that is not UTF-8. From then on, it has no such argument.
+    lenient: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
-        container = av.open(file, "r", demuxer, container_options=options, metadata_errors="replace")
+        container = av.open(file, "r", demuxer, container_options=options, **lenient)
     except (av.FFmpegError, OSError, ValueError, OverflowError):
         raise Undecodable("is not audio in a known format, or is damaged") from None
     with container:
