@@ -56,6 +56,11 @@ def test_a_pipe_takes_common_formats_and_opposed_channels_do_not_cancel(format, 
     np.testing.assert_allclose(np.concatenate(blocks), TUNE, atol=0.01)
 
 
+def test_a_silent_channel_does_not_lower_the_level_on_a_pipe():
+    blocks, _ = zip(*read_pipe(encoded(np.stack([0 * TUNE, TUNE], 1), subtype="FLOAT")), strict=True)
+    np.testing.assert_allclose(np.concatenate(blocks), TUNE, atol=1e-6)
+
+
 def test_a_pipe_at_one_end_follows_the_rules_of_files(tmp_path):
     flute, stereo = timbreworks.load("flute"), np.stack([TUNE, TUNE / 2], 1)
     resynth_piped(flute, encoded(stereo), tmp_path / "out.wav", ResynthConfig(channels="keep"))

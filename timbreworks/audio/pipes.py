@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from timbreworks.audio.containers.segment import Undecodable
-from timbreworks.audio.downmix import channel_products
+from timbreworks.audio.downmix import UNUSED_ENERGY, channel_products
 from timbreworks.audio.ffmpeg import decode_pipe
 from timbreworks.errors import InputError
 
@@ -17,19 +17,22 @@ _OPPOSED = -0.3  # a correlation
 
 
 def read_pipe(pipe: IO[bytes]) -> Iterator[tuple[np.ndarray, int]]:
-    """Mono blocks, each with its rate. A channel is inverted while it would cancel the loudest."""
-    products, signs, is_empty = np.zeros((0, 0)), np.zeros(0), True
+    """Mono blocks, each with its rate. As `downmix` does for a file, but from the recent samples alone."""
+    products, weights, is_empty = np.zeros((0, 0)), np.zeros(0), True
     try:
         for block, rate in decode_pipe(pipe):
             block, is_empty = np.nan_to_num(block, nan=0, posinf=0, neginf=0), False
             if len(products) != block.shape[1]:
-                products, signs = np.zeros((block.shape[1],) * 2), np.zeros(0)
+                products, weights = np.zeros((block.shape[1],) * 2), np.zeros(0)
             products = products * np.exp(-len(block) / rate / _SPAN_SECONDS) + channel_products([block])
             energy = products.diagonal()
             lead = int(np.argmax(energy >= 0.5 * energy.max()))
-            new = np.where(products[lead] < _OPPOSED * np.sqrt(energy[lead] * energy), -1.0, 1.0)
-            gains, signs = np.linspace(signs if len(signs) else new, new, len(block), dtype=np.float32), new
-            yield (block * gains).mean(1), rate
+            signs = np.where(products[lead] < _OPPOSED * np.sqrt(energy[lead] * energy), -1.0, 1.0)
+            is_used = energy >= UNUSED_ENERGY * energy.max()
+            new = signs * is_used / is_used.sum()
+            gains = np.linspace(weights if len(weights) else new, new, len(block), dtype=np.float32)
+            weights = new
+            yield (block * gains).sum(1), rate
     except Undecodable as error:
         raise InputError(f"Standard input {error}. Send WAV, as `ffmpeg -i IN -f wav -` does.") from None
     if is_empty:
