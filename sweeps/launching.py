@@ -4,7 +4,7 @@ import math
 from copy import deepcopy
 
 from cluster.jobs.profiles import Profile
-from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_words
+from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_overrides
 from datamodules.preparation import check_source
 from datamodules.storage.dataset import is_dataset
 from sweeps.earlier import check_earlier
@@ -35,11 +35,11 @@ class SweepWorkload(Workload):
         self._checkable.resources.gpus = request.allocate([(cpus, gpus)])[0].gpus or request.gpus
 
     def words(self) -> list[str]:
-        words = ["sweep", "--run-dir", str(self.run.path), *setting_words(self._checkable)]
+        words = ["sweep", "--run-dir", str(self.run.path), *setting_overrides(self._checkable)]
         if not self._classifier:
             return words
         study = ["--study", "trained-weights", "--data", str(self.data), *self._task.input_files()]
-        return words + study + setting_words(self._classifier[1], "classifier.")
+        return words + study + setting_overrides(self._classifier[1], "classifier.")
 
     def inputs(self) -> list[str]:
         folders = [place for place in (self.data, self.config.start_from) if place and "://" not in place]

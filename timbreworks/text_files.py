@@ -41,7 +41,7 @@ def read_json(path: Path) -> Any:
         return json.loads(read_text(path))
     except json.JSONDecodeError as error:
         raise InputError(
-            f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}). Mend or restore the file."
+            f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}). Fix or restore the file."
         ) from None
 
 

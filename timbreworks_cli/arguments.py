@@ -39,15 +39,16 @@ Output = Annotated[
 
 _SETTING = re.compile(r"[A-Za-z_][\w.-]*=")
 _HALF_A_SETTING = re.compile(r"=.*|[\d.]*\d")  # what is left of `key = value` or `key 0.5`
+_OVERRIDES_HELP = "Each KEY=VALUE overrides a setting. --print-config lists them."
 _SETTING_FORM = "Write a setting as key=value, with no spaces."
 
 
-def words(names: str = "") -> Any:
-    return typer.Argument(metavar=f"{names} [KEY=VALUE]...".strip(), help="Settings come as KEY=VALUE words.")
+def positional(names: str = "") -> Any:
+    return typer.Argument(metavar=f"{names} [KEY=VALUE]...".strip(), help=_OVERRIDES_HELP)
 
 
-def split_words(given: list[str] | None, *options: str) -> tuple[list[str], dict[str, Any]]:
-    """The names of files, and the settings. A word that names an existing file is never a setting.
+def split_arguments(given: list[str] | None, *options: str) -> tuple[list[str], dict[str, Any]]:
+    """The names of files, and the settings. An argument that names an existing file is never a setting.
 
     `options` are those of the command's own that are easily taken for settings.
     """

@@ -16,9 +16,9 @@ from timbreworks_cli.arguments import (
     Preset,
     PrintConfig,
     expect,
+    positional,
     required,
-    split_words,
-    words,
+    split_arguments,
 )
 from timbreworks_cli.output import Outcome, command
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def transfer(
-    given: Annotated[list[str] | None, words("CONTENT STYLE...")] = None,
+    given: Annotated[list[str] | None, positional("CONTENT STYLE...")] = None,
     output: Output = None,
     plot: Plot = None,
     preset: Preset = None,
@@ -46,7 +46,7 @@ def transfer(
         from timbreworks.optimisation.folders import run_folder
         from timbreworks.optimisation.jobs import run_transfer
 
-        files, settings = split_words(given)
+        files, settings = split_arguments(given)
         resolved = TRANSFER.resolve(preset, config, settings)
         if print_config:
             return outcome.show_config(resolved)
@@ -61,7 +61,7 @@ def transfer(
 
 
 def texture(
-    given: Annotated[list[str] | None, words("SOURCE...")] = None,
+    given: Annotated[list[str] | None, positional("SOURCE...")] = None,
     output: Output = None,
     seconds: Annotated[float | None, typer.Option(metavar="N", help="The length to make.")] = None,
     plot: Plot = None,
@@ -78,7 +78,7 @@ def texture(
         from timbreworks.optimisation.config import TEXTURE
         from timbreworks.optimisation.jobs import run_texture
 
-        files, settings = split_words(given, "seconds")
+        files, settings = split_arguments(given, "seconds")
         resolved = TEXTURE.resolve(preset, config, settings)
         if print_config:
             return outcome.show_config(resolved)
@@ -90,7 +90,7 @@ def texture(
 
 
 def hybrid(
-    given: Annotated[list[str] | None, words("{morph|envelope|mosaic} CONTENT STYLE")] = None,
+    given: Annotated[list[str] | None, positional("{morph|envelope|mosaic} CONTENT STYLE")] = None,
     output: Output = None,
     plot: Plot = None,
     config: Config = None,
@@ -105,7 +105,7 @@ def hybrid(
         from timbreworks.optimisation.hybrids import HYBRID
         from timbreworks.optimisation.jobs import run_hybrid
 
-        names, settings = split_words(given)
+        names, settings = split_arguments(given)
         resolved = HYBRID.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)

@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from timbreworks_cli.arguments import Config, Json, PrintConfig, expect, required, split_words, words
+from timbreworks_cli.arguments import Config, Json, PrintConfig, expect, positional, required, split_arguments
 from timbreworks_cli.output import command, table
 
 _LAYOUTS = "esc50, esc10, nsynth, musicnet, audioset, webdataset, manifest, classes or flat"
 
 
 def prepare(
-    given: Annotated[list[str] | None, words("FOLDER")] = None,
+    given: Annotated[list[str] | None, positional("FOLDER")] = None,
     output: Annotated[
         str | None, typer.Option("--output", "-o", metavar="DATASET", help="The folder or URL to write.")
     ] = None,
@@ -34,7 +34,7 @@ def prepare(
         from datamodules.preparation import PREPARE, prepare_with
         from timbreworks.runs.provenance import without_secrets
 
-        sources, settings = split_words(given, "layout")
+        sources, settings = split_arguments(given, "layout")
         resolved = PREPARE.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)

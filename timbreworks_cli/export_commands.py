@@ -6,12 +6,12 @@ from typing import Annotated
 import typer
 
 from timbreworks.progress import cell
-from timbreworks_cli.arguments import Config, Json, PrintConfig, expect, required, split_words, words
+from timbreworks_cli.arguments import Config, Json, PrintConfig, expect, positional, required, split_arguments
 from timbreworks_cli.output import command, table
 
 
 def export(
-    given: Annotated[list[str] | None, words("RUN")] = None,
+    given: Annotated[list[str] | None, positional("RUN")] = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="Its extension is .onnx, .ts or .safetensors."),
@@ -28,7 +28,7 @@ def export(
     with command(as_json) as outcome:
         from timbreworks.exporting.job import EXPORT, run_export
 
-        names, settings = split_words(given, "card")
+        names, settings = split_arguments(given, "card")
         resolved = EXPORT.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)

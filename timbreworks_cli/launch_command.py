@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from timbreworks.errors import InputError
-from timbreworks_cli.arguments import Json, expect, required, split_words
+from timbreworks_cli.arguments import Json, expect, required, split_arguments
 from timbreworks_cli.output import command
 
 if TYPE_CHECKING:
     from cluster.jobs.profiles import Profile
     from cluster.jobs.workload import Workload
 
-Words = Annotated[
+Overrides = Annotated[
     list[str] | None,
     typer.Argument(
         metavar="[KEY=VALUE]... -- COMMAND",
@@ -31,7 +31,7 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Print what would be sub
 
 def slurm(
     context: typer.Context,
-    given: Words = None,
+    given: Overrides = None,
     profile: ProfileFile = None,
     dry_run: DryRun = False,
     as_json: Json = False,
@@ -45,7 +45,7 @@ def slurm(
 
 def kubernetes(
     context: typer.Context,
-    given: Words = None,
+    given: Overrides = None,
     profile: ProfileFile = None,
     dry_run: DryRun = False,
     as_json: Json = False,
@@ -125,7 +125,7 @@ def _work(name: str, options: dict[str, Any], profile: "Profile") -> "Workload":
         from cluster.jobs.preparation_work import PreparationWorkload
         from datamodules.preparation import PREPARE
 
-        sources, changes = split_words(list(options["given"] or ()), "layout")
+        sources, changes = split_arguments(list(options["given"] or ()), "layout")
         expect(sources, "the corpus's folder", 1, 1)
         output = str(required(options["output"], "-o DATASET"))
         return PreparationWorkload(

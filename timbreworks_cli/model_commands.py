@@ -18,9 +18,9 @@ from timbreworks_cli.arguments import (
     Plot,
     PrintConfig,
     expect,
+    positional,
     required,
-    split_words,
-    words,
+    split_arguments,
 )
 from timbreworks_cli.output import command, table
 from timbreworks_cli.reports import LINES, metric_lines
@@ -91,7 +91,7 @@ def classify(
 
 
 def resynth(
-    given: Annotated[list[str] | None, words("RUN INPUT")] = None,
+    given: Annotated[list[str] | None, positional("RUN INPUT")] = None,
     output: Output = None,
     device: Device = "auto",
     config: Config = None,
@@ -110,7 +110,7 @@ def resynth(
         from timbreworks.trained.piping import resynth_piped
         from timbreworks.trained.timbre import RESYNTH, Timbre
 
-        names, settings = split_words(given, "device")
+        names, settings = split_arguments(given, "device")
         resolved = RESYNTH.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)
@@ -141,7 +141,7 @@ def resynth(
 
 
 def translate(
-    given: Annotated[list[str] | None, words("RUN INPUT...")] = None,
+    given: Annotated[list[str] | None, positional("RUN INPUT...")] = None,
     to: Annotated[list[str] | None, typer.Option(metavar="DOMAIN", help="Repeat it for several.")] = None,
     output: Annotated[
         Path | None,
@@ -166,7 +166,7 @@ def translate(
         from timbreworks.trained.translation_files import translate_files
         from timbreworks.trained.translator import TRANSLATE, Translator
 
-        names, settings = split_words(given, "device", "to")
+        names, settings = split_arguments(given, "device", "to")
         resolved = TRANSLATE.resolve(None, config, settings)
         if print_config:
             return outcome.show_config(resolved)

@@ -6,13 +6,13 @@ from typing import Annotated, Any
 import typer
 
 from timbreworks.errors import InputError
-from timbreworks_cli.arguments import Config, Json, Preset, PrintConfig, expect, words
+from timbreworks_cli.arguments import Config, Json, Preset, PrintConfig, expect, positional
 from timbreworks_cli.output import command
 from timbreworks_cli.train_commands import resolved_settings
 
 
 def plan(
-    given: Annotated[list[str] | None, words("{classifier|timbre|translator}")] = None,
+    given: Annotated[list[str] | None, positional("{classifier|timbre|translator}")] = None,
     device: Annotated[
         str | None,
         typer.Option(

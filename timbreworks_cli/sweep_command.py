@@ -16,9 +16,9 @@ from timbreworks_cli.arguments import (
     PrintConfig,
     RunDir,
     expect,
+    positional,
     required,
-    split_words,
-    words,
+    split_arguments,
 )
 from timbreworks_cli.completion import study_names
 from timbreworks_cli.output import command, table
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def sweep(
-    given: Annotated[list[str] | None, words("SPEC")] = None,
+    given: Annotated[list[str] | None, positional("SPEC")] = None,
     run_dir: RunDir = None,
     address: Annotated[
         str | None, typer.Option(metavar="RAY_ADDRESS", help="Join this Ray cluster: HOST:PORT, or auto.")
@@ -85,11 +85,11 @@ def resolved_study(
     from sweeps.studies import Study, resolve_study
     from timbreworks.runs.folder import RunFolder
 
-    names, settings = split_words(given)
+    names, settings = split_arguments(given)
     layers: list[Layer] = [{"preset": preset} if preset else {}, *(config or ())]
     if study:
         return resolve_study(study, names, data, run_dir, layers, settings)
-    # Words that name the task may be the whole spec, as a launched job's are.
+    # Overrides that name the task may be the whole spec, as a launched job's are.
     expect(names, "the sweep's YAML file, or --study", 0 if "task" in settings else 1, 1)
     layers = [*map(Path, names), *layers, {"data": data} if data else {}, settings]
     return Study(resolve_spec(*layers, run=RunFolder(run_dir) if run_dir else None))

@@ -19,18 +19,18 @@ from timbreworks_cli.arguments import (
     PrintConfig,
     RunDir,
     expect,
+    positional,
     required,
-    split_words,
-    words,
+    split_arguments,
 )
 from timbreworks_cli.output import Outcome, command, table
 from timbreworks_cli.reports import class_lines
 
-Words = Annotated[list[str] | None, words()]
+Overrides = Annotated[list[str] | None, positional()]
 
 
 def classifier(
-    given: Words = None,
+    given: Overrides = None,
     data: Data = None,
     run_dir: RunDir = None,
     all_folds: Annotated[
@@ -62,7 +62,7 @@ def classifier(
 
 def _command_for(kind: str, summary: str, example: str) -> Callable[..., None]:
     def train(
-        given: Words = None,
+        given: Overrides = None,
         data: Data = None,
         run_dir: RunDir = None,
         preset: Preset = None,
@@ -106,7 +106,7 @@ def resolved_settings(
 ) -> Any:
     from lightning_modules.tasks import task_named
 
-    extra, settings = split_words(given)
+    extra, settings = split_arguments(given)
     expect(extra, "", 0, 0)
     return task_named(kind).schema.resolve(preset, config, settings)
 

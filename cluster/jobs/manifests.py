@@ -87,7 +87,7 @@ def _indexed_job(job: Job, size: JobSize, profile: KubernetesProfile) -> list[Ma
 
 
 def _ray_job(job: Job, size: JobSize, profile: KubernetesProfile) -> Manifest:
-    # Two shells rewrite an entrypoint on its way to the head, so the words travel beside it.
+    # Two shells rewrite an entrypoint on its way to the head, so the arguments travel beside it.
     command = json.dumps([*job.words, "--address", "auto"], ensure_ascii=False)
     quiet = {"RAY_USAGE_STATS_ENABLED": 0}
 

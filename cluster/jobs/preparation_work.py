@@ -5,7 +5,7 @@ from pathlib import Path
 from cluster.jobs.following import true_statuses
 from cluster.jobs.profiles import KubernetesProfile, Profile
 from cluster.jobs.record import PARALLEL_PREPARE, job_of, preparation_folder
-from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_words
+from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_overrides
 from datamodules.preparation import PrepareConfig, check_preparation
 from datamodules.storage.dataset import is_dataset
 from timbreworks.errors import InputError
@@ -36,7 +36,15 @@ class PreparationWorkload(Workload):
 
     def words(self) -> list[str]:
         layout = ["--layout", self._layout] if self._layout else []
-        return ["data", "prepare", self.data, "--output", self._output, *layout, *setting_words(self.config)]
+        return [
+            "data",
+            "prepare",
+            self.data,
+            "--output",
+            self._output,
+            *layout,
+            *setting_overrides(self.config),
+        ]
 
     def inputs(self) -> list[str]:
         return [] if "://" in self.data else [self.data]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cluster.jobs.profiles import Profile
-from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_words
+from cluster.jobs.workload import CPUS_PER_GPU, JobSize, Workload, full_location, setting_overrides
 from cluster.training.job import check_sources, is_finished
 from datamodules.corpora import read_corpus
 from datamodules.corpora.entries import Entry
@@ -40,7 +40,7 @@ class TrainingWorkload(Workload):
     def words(self) -> list[str]:
         places = ["--data", self.data, "--run-dir", str(self.run.path)]
         folds = ["--all-folds"] if self._all_folds else []
-        return ["train", self._model, *places, *folds, *setting_words(self.config)]
+        return ["train", self._model, *places, *folds, *setting_overrides(self.config)]
 
     def inputs(self) -> list[str]:
         values = flatten(self.config)

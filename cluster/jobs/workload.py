@@ -93,7 +93,7 @@ class Workload:
         return Origin(preset, keys_that_differ(job.identity, defaults))
 
 
-def setting_words(config: Any, prefix: str = "") -> list[str]:
+def setting_overrides(config: Any, prefix: str = "") -> list[str]:
     """One KEY=VALUE word for each top-level setting or block, which resolve to this very config.
 
     The last word says which of them the user gave, since only the job may be able to see the stored run.

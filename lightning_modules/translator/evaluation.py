@@ -93,8 +93,10 @@ def evaluate_translator(request: Request, config: Any) -> dict[str, Any]:
                     losses.append({"of": source, "loss": _loss_of(model, clip, latents, number)})
                     continue
                 ncc, dtw = pitch_correlations(clip, result)
-                heard = predict_domain and predict_domain(result) == target
-                rows.append({"from": source, "to": target, "ncc": ncc, "dtw": dtw, "heard_as_target": heard})
+                is_target = predict_domain and predict_domain(result) == target
+                rows.append(
+                    {"from": source, "to": target, "ncc": ncc, "dtw": dtw, "heard_as_target": is_target}
+                )
                 shown.setdefault(source, [(source or "Input", clip), (f"As {target}", result)])
             line_up.judge(clip, source, versions)
     matrices, figures = embedding_matrices(embeddings), []

@@ -1,4 +1,4 @@
-"""Whether a winner's lead over the preset holds on recordings that the search never heard."""
+"""Whether a winner's lead over the preset holds on recordings that the search never used."""
 
 import math
 import statistics
@@ -16,7 +16,7 @@ def compared(preset: Sequence[float], best: Sequence[float], is_preset: bool = F
     return {"gain": gain, "standard_error": error, "carries_over": verdict}
 
 
-def doubts(held_out: dict[str, Any], preset_file: Path) -> Iterator[str]:
+def held_out_warnings(held_out: dict[str, Any], preset_file: Path) -> Iterator[str]:
     """About a winner that is not the preset. Release 0.1 stored only the mean scores."""
     verdict = held_out.get("carries_over", held_out["best"]["score"] > held_out["preset"]["score"])
     if verdict is None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sweeps.results.carry_over import doubts
+from sweeps.results.carry_over import held_out_warnings
 from sweeps.results.importance import importance
 from sweeps.results.plots import draw_best, draw_front, draw_grid
 from sweeps.tasks.base import SweepTask
@@ -105,7 +105,7 @@ class Results:
     def _inputs(self, trial: Trial) -> list[tuple[str, Clip]]:
         """By their roles. None where the trial has no audio."""
         folder = self._records.folder(trial.trial)
-        files = self._task.heard(folder) if (folder / "audio.wav").exists() else {}
+        files = self._task.input_audio(folder) if (folder / "audio.wav").exists() else {}
         return [(role, read_clip(path, max_seconds=float("inf"))) for role, path in files.items()]
 
     def _importance(self) -> dict[str, float]:
@@ -123,7 +123,7 @@ class Results:
             return
         preset_file = self._records.folder(PRESET_TRIAL) / "config.yaml"
         if held_out and "error" not in held_out:
-            yield from doubts(held_out, preset_file)
+            yield from held_out_warnings(held_out, preset_file)
         elif hasattr(config, "held_out") and not config.held_out:
             yield "The winner may fit only the searched recordings. To find out, list others in held_out."
 

@@ -56,7 +56,7 @@ def users_objective(name: str) -> Callable[[Mapping[str, Any]], float]:
     try:
         found = runpy.run_path(place) if place.endswith(".py") else vars(importlib.import_module(place))
     except Exception as error:  # the user's code may raise anything
-        raise InputError(f"objective: {place} cannot be loaded ({describe(error)}). Mend it.") from None
+        raise InputError(f"objective: {place} cannot be loaded ({describe(error)}). Fix it.") from None
     if not callable(function := found.get(attribute)):
         raise InputError(f"objective: {place} has no function named {attribute}. Check the name.")
 

@@ -6,7 +6,7 @@ loss.content_weight:
   - {loguniform: [0.1, 10], when: {start: [auto, notes, mosaic, matched]}}
   - {loguniform: [0.001, 1]}
 
-# mosaic.speech_envelope and mosaic.speech_weight are left out: they keep words, which no score hears.
+# mosaic.speech_envelope and mosaic.speech_weight are left out: they keep words, which no score measures.
 gains.bands: {loguniform: [24, 96], when: {start: [auto, notes, mosaic]}}
 gains.step_seconds: {loguniform: [0.024, 0.125], when: {start: [auto, notes, mosaic]}}
 gains.gram_weight: {loguniform: [0.5, 50], when: {start: [auto, notes, mosaic]}}

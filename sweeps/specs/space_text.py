@@ -96,4 +96,4 @@ def _check_condition(key: str, other: str, wanted: list[Any], rules: list[dict[s
         raise InputError(f"{key} depends on {other}, which is drawn from a range. Give {other} a choice.")
     possible = [base, *(value for rule in rules for kind in LISTS for value in rule.get(kind, ()))]
     if not any(value in possible for value in wanted):
-        raise InputError(f"{key} applies when {other} is {wanted[0]}, which it never is. Mend the condition.")
+        raise InputError(f"{key} applies when {other} is {wanted[0]}, which it never is. Fix the condition.")

@@ -144,7 +144,7 @@ class SweepTask:
         """The scores of each held-out case."""
         raise NotImplementedError
 
-    def heard(self, folder: Path) -> dict[str, Path]:
+    def input_audio(self, folder: Path) -> dict[str, Path]:
         """By their roles, the recordings from which a trial's `audio.wav` was made."""
         raise NotImplementedError
 

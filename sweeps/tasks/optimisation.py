@@ -102,8 +102,12 @@ class OptimisationTask(SweepTask):
 
         def scored(audio: Clip, result: Result | None = None) -> Scores:
             scores = self.score(config, clips, audio, result)
-            heard = {"samples": audio.samples, "sample_rate": audio.sample_rate, "inputs": cases[number]}
-            return self.ranked(scores, trial.settings, **heard)
+            for_objective = {
+                "samples": audio.samples,
+                "sample_rate": audio.sample_rate,
+                "inputs": cases[number],
+            }
+            return self.ranked(scores, trial.settings, **for_objective)
 
         def so_far(audio: Callable[[], Clip]) -> Scores:
             """Written too, since it is all that a pruned trial leaves to listen to."""

@@ -55,5 +55,5 @@ class TextureTask(OptimisationTask):
         scores = self.memo.get(("scorer", *clips), None, lambda: TextureScorer(clips, blend))(audio)
         return {"score": balance(scores["style_score"], scores["novelty"]), **scores}
 
-    def heard(self, folder: Path) -> dict[str, Path]:
+    def input_audio(self, folder: Path) -> dict[str, Path]:
         return {f"Source {number}": Path(path) for number, path in enumerate(self.config.sources, 1)}

@@ -171,7 +171,7 @@ class TrainingTask(SweepTask):
             raise reasons[0]
         return scores_at(report["exported_step"])
 
-    def heard(self, folder: Path) -> dict[str, Path]:
+    def input_audio(self, folder: Path) -> dict[str, Path]:
         return {"Original": folder / "original.wav"}
 
     def _scores(self, run: RunFolder, step: int, batch_size: int) -> Scores:

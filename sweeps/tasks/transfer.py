@@ -46,9 +46,7 @@ class TransferTask(OptimisationTask):
             raise InputError("pairs must list at least one {content: FILE, style: FILE}. Add it to the spec.")
         for pair in config.held_out:
             if not (pair.content and pair.style) or pair in config.pairs:
-                raise InputError(
-                    "held_out takes {content: FILE, style: FILE} that are not in pairs. Mend it."
-                )
+                raise InputError("held_out takes {content: FILE, style: FILE} that are not in pairs. Fix it.")
         if config.base.start == "auto" and not config.base.optimises_gains:
             config.base.start = "matched"  # which it would be anyway, and the default space goes by `start`
 
@@ -91,5 +89,5 @@ class TransferTask(OptimisationTask):
         columns = {name: getattr(scores, name) for name in self.columns}
         return {"score": score} | {name: value for name, value in columns.items() if value is not None}
 
-    def heard(self, folder: Path) -> dict[str, Path]:
+    def input_audio(self, folder: Path) -> dict[str, Path]:
         return dict(zip(("Content", "Style"), map(Path, self.cases()[0]), strict=True))

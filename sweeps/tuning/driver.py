@@ -148,7 +148,7 @@ class _QueueSearcher(Searcher):
         return Searcher.FINISHED
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        """The queue hears of it from `_Recorder`, which also knows the cause of an error."""
+        """The queue is told by `_Recorder`, which also knows the cause of an error."""
 
 
 def _cause(error: str) -> str:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.optimize import check_grad
 
 from cluster.ray.resources import ResourceRequest, Resources
-from sweeps.results.carry_over import compared, doubts
+from sweeps.results.carry_over import compared, held_out_warnings
 from sweeps.results.importance import importance
 from sweeps.search import bayesian, sampler
 from sweeps.search.gaussian_process import Kernel, Observations
@@ -199,7 +199,7 @@ def test_a_lead_must_stand_out_of_the_held_out_pairs_spread(best, verdict, said,
     assert outcome["carries_over"] is verdict and outcome["gain"] == pytest.approx(
         (sum(best) - 1) / 3, abs=1e-4
     )
-    lines = list(doubts(outcome | {"best": {"score": 0}, "preset": {"score": 0}}, tmp_path))
+    lines = list(held_out_warnings(outcome | {"best": {"score": 0}, "preset": {"score": 0}}, tmp_path))
     assert [said in line for line in lines] == [True] * bool(said)
 
 

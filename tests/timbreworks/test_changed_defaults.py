@@ -11,7 +11,7 @@ import yaml
 from cluster.jobs.profiles import SlurmProfile
 from cluster.jobs.record import Job
 from cluster.jobs.training_work import TrainingWorkload
-from cluster.jobs.workload import setting_words
+from cluster.jobs.workload import setting_overrides
 from lightning_modules.tasks import task_named
 from sweeps import resolve
 from sweeps.resolve import Template, resolve_spec
@@ -82,9 +82,9 @@ def test_the_users_own_change_is_refused_and_shown_alone(versions, first, then, 
 
 def test_a_launched_job_spells_out_new_defaults_and_still_continues(versions):
     old, new, run = versions
-    complete(run, old, None, **parse_words(setting_words(old.resolve("tiny"))))
+    complete(run, old, None, **parse_words(setting_overrides(old.resolve("tiny"))))
     kept = New(lr=0.1, width=2, steps=10, fused=False)
-    assert complete(run, new, None, **parse_words(setting_words(new.resolve("tiny")))) == kept
+    assert complete(run, new, None, **parse_words(setting_overrides(new.resolve("tiny")))) == kept
     assert complete(run, new) == kept
 
 

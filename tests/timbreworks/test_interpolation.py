@@ -6,7 +6,7 @@ from typing import Any
 import pytest
 
 from cluster.jobs.profiles import PROFILES
-from cluster.jobs.workload import setting_words
+from cluster.jobs.workload import setting_overrides
 from sweeps.resolve import resolve_spec
 from timbreworks.errors import InputError
 from timbreworks.optimisation.config import TRANSFER
@@ -95,7 +95,7 @@ def test_what_is_resolved_stays_text_wherever_it_goes(written):
     config = TRANSFER.resolve(overrides={"extractor.hub": r"\${seed}"})
     assert config.extractor.hub == "${seed}"
     assert TRANSFER.resolve(config_file=written(to_yaml(config))) == config
-    assert TRANSFER.combine(parse_words(setting_words(config))) == config
+    assert TRANSFER.combine(parse_words(setting_overrides(config))) == config
     assert TRANSFER.stored({"extractor.hub": "${seed}"}) == config
 
 

@@ -23,9 +23,9 @@ def mel_filters(sample_rate: int, n_fft: int, bands: int) -> torch.Tensor:
         mels < _KNEE_MEL, mels / _KNEE_MEL, np.exp((mels - _KNEE_MEL) / _MELS_PER_LOG_UNIT)
     )
     hertz = np.fft.rfftfreq(n_fft, 1 / sample_rate)
-    triangles = np.float32([np.interp(hertz, edges[band : band + 3], [0, 1, 0]) for band in range(bands)])
-    sums = triangles.sum(1, float, keepdims=True)
-    return torch.from_numpy(np.float32(triangles / np.where(sums > 0, sums, 1)))
+    filters = np.float32([np.interp(hertz, edges[band : band + 3], [0, 1, 0]) for band in range(bands)])
+    sums = filters.sum(1, float, keepdims=True)
+    return torch.from_numpy(np.float32(filters / np.where(sums > 0, sums, 1)))
 
 
 @functools.cache
@@ -57,3 +57,8 @@ def log_frequency_filters(
     forward = np.sinc((np.arange(bins) - centres) / blur) / blur
     inverse = (forward * widths).T
     return torch.tensor(forward, dtype=torch.float32), torch.tensor(inverse, dtype=torch.float32)
+
+
+def triangles(places: torch.Tensor, count: int) -> torch.Tensor:
+    """(places, count): the weights of linear interpolation between points 0 to count - 1."""
+    return (1 - (places.clamp(0, count - 1)[:, None] - torch.arange(count)).abs()).clamp(min=0)

@@ -9,7 +9,7 @@ import numpy as np
 from timbreworks.audio.clip import Clip
 from timbreworks.progress import log
 
-# Models hear every recording at this level, so that weights carry over from one to the next.
+# Models are given every recording at this level, so that weights carry over from one to the next.
 WORKING_RMS = 0.1
 CEILING = 0.98
 OFFSET_SHARE = 0.01

@@ -15,7 +15,7 @@ def to_codes(wave: torch.Tensor) -> torch.Tensor:
 
 
 def to_values(codes: torch.Tensor) -> torch.Tensor:
-    """The codes spread evenly over [-1, 1], as a network hears them."""
+    """The codes spread evenly over [-1, 1], as a network's input."""
     return codes.float() * (2 / _MU) - 1
 
 

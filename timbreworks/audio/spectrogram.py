@@ -1,4 +1,4 @@
-"""The compressed spectrogram that networks hear, on a linear, logarithmic or mel frequency axis."""
+"""The compressed spectrogram that networks take, on a linear, logarithmic or mel frequency axis."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -37,7 +37,7 @@ class BlockStep(nn.Module):
         return {"sample_rate": rate, "block_samples": self.block_samples, "latency_samples": latency}
 
     def checked(self, exported: Callable[[np.ndarray], np.ndarray]) -> float:
-        """Gives the export a probe, a block (1, samples) at a time. The model hears it all at once."""
+        """Gives the export a probe, a block (1, samples) at a time. The model gets it all at once."""
         audio = probe(self.model.config.sample_rate)
         blocks = audio[: len(audio) // self.block_samples * self.block_samples].reshape(
             -1, 1, self.block_samples

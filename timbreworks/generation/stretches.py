@@ -47,7 +47,7 @@ class Stretches:
             norms = np.sqrt(np.einsum("cs,cs->c", candidates, candidates) * np.sum(before**2)) + 1e-12
             correlation = np.einsum("cs,s->c", candidates, before) / norms
             best = int(correlation.argmax())
-            # Unlike sounds add in power and not in amplitude, which a plain fade would hear as a dip.
+            # Unlike sounds add in power and not in amplitude, so a plain fade would dip in level.
             power = 1 - 2 * rising * (1 - rising) * (1 - max(correlation[best], 0))
             faded = (before * (1 - rising) + candidates[best] * rising) / np.sqrt(power)
             whole[at : at + len(wave) - warm] = wave[warm - max_delay + best :][: len(wave) - warm]

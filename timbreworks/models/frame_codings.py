@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from timbreworks.audio.filters import mel_filters
+from timbreworks.audio.filters import mel_filters, triangles
 from timbreworks.audio.level import WORKING_RMS
 from timbreworks.audio.stft import StftConfig, magnitude
 
@@ -75,9 +75,9 @@ class Partials(nn.Module):
         correlation = torch.fft.irfft(torch.fft.rfft(window, config.n_fft).abs().square())
         self.register_buffer("window_correlation", correlation / correlation[0], persistent=False)
         places = torch.arange(bins) * (hertz_a_bin / _ENVELOPE_HZ)
-        triangles = (1 - (places[:, None] - torch.arange(math.ceil(places[-1]) + 1)).abs()).clamp(min=0)
-        self.register_buffer("gathering", F.normalize(triangles, p=1, dim=0), persistent=False)
-        self.register_buffer("scattering", triangles.T, persistent=False)
+        weights = triangles(places, math.ceil(places[-1]) + 1)
+        self.register_buffer("gathering", F.normalize(weights, p=1, dim=0), persistent=False)
+        self.register_buffer("scattering", weights.T, persistent=False)
         self._input_bins = min(bins, round(_INPUT_HZ / hertz_a_bin))
         self._usual = WORKING_RMS * float(window.norm())  # a frame's RMS magnitude, by Parseval's theorem
         self.inputs, self.outputs = self._input_bins + 1, bins + 3 * len(bands)

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from timbreworks.audio.filters import triangles
 from timbreworks.audio.level import WORKING_RMS
 from timbreworks.audio.stft import Stft, magnitude
 from timbreworks.audio.tuning import hertz_of
@@ -20,7 +21,7 @@ LEAD_SECONDS, TAIL_SECONDS = 0.04, 0.3  # a voice sounds this long before a note
 NOISE_BANDS = 48
 FLUTTER_SECONDS = 0.048  # a partial's random swings of level are about this long
 _HARMONICS = 64
-_HEARD_HARMONICS, _HEARD_SEMITONES = 8, 0.4
+_MEASURED_HARMONICS, _MEASURED_SEMITONES = 8, 0.4
 _WINDOW_SECONDS = 0.064
 _FAINTEST = 1e-5
 _AGE_SECONDS = (0.0, 0.016, 0.032, 0.048, 0.064, 0.09, 0.13, 0.2, 0.3, 0.45, 0.7, 1.1, 2.0, 4.0)
@@ -130,7 +131,7 @@ class NoteFeatures(nn.Module):
 
 
 class VoiceEncoder(nn.Module):
-    """It hears each voice's harmonics, and what lies between them. Its latents say how a note is played."""
+    """It takes each voice's harmonics, and what lies between them. Its latents say how a note is played."""
 
     multiples: torch.Tensor
 
@@ -138,7 +139,7 @@ class VoiceEncoder(nn.Module):
         super().__init__()
         window = 2 * round(_WINDOW_SECONDS * config.sample_rate / 2)
         self._stft, self._rate = Stft(window, config.frame_samples), config.sample_rate
-        orders, aside = torch.arange(1.0, _HEARD_HARMONICS + 1), 2 ** (_HEARD_SEMITONES / 12)
+        orders, aside = torch.arange(1.0, _MEASURED_HARMONICS + 1), 2 ** (_MEASURED_SEMITONES / 12)
         multiples = torch.cat([orders, orders / aside, orders * aside, orders + 0.5])
         self.register_buffer("multiples", multiples, persistent=False)
         self.features = NoteFeatures()
@@ -148,17 +149,17 @@ class VoiceEncoder(nn.Module):
     def forward(self, wave: torch.Tensor, voices: torch.Tensor) -> torch.Tensor:
         """(batch, samples) and its excitation, to that excitation with the learnt latents after it."""
         excitation, is_on = Excitation.of(voices), voices[..., :1] > 0
-        heard = self._amplitudes(
+        measured = self._amplitudes(
             wave, excitation.pitch.where(excitation.pitch > 0, _MIDDLE_PITCH), self.multiples
         )
-        levels = (heard / (excitation.level[..., None] + _FAINTEST) + 1e-3).log() / 3 + 1
+        levels = (measured / (excitation.level[..., None] + _FAINTEST) + 1e-3).log() / 3 + 1
         latents = self.network(torch.cat([self.features(excitation), levels * is_on], dim=-1))
         return torch.cat([voices, latents.tanh() * is_on], dim=-1)
 
     def harmonic_levels(self, wave: torch.Tensor, voices: torch.Tensor) -> torch.Tensor:
         """Log amplitudes (batch, voices, frames, harmonics)."""
         _, pitch, bend, _, _ = Excitation.of(voices)
-        return (self._amplitudes(wave, pitch + bend, self.multiples[:_HEARD_HARMONICS]) + _FAINTEST).log()
+        return (self._amplitudes(wave, pitch + bend, self.multiples[:_MEASURED_HARMONICS]) + _FAINTEST).log()
 
     def _amplitudes(self, wave: torch.Tensor, pitches: torch.Tensor, multiples: torch.Tensor) -> torch.Tensor:
         spectrum = centred_frames(self._stft, wave, pitches.shape[2]) * (4 / self._stft.n_fft)
@@ -185,7 +186,7 @@ class ParallelDecoder(nn.Module):
         self.usual_bend = nn.Parameter(torch.full((1,), 0.15))  # so a piano takes on no singer's vibrato
         self.range = nn.Parameter(torch.tensor([-1.0, 1.0]))  # a note beyond it has the timbre of its end
         self.log_polyphony = nn.Parameter(torch.zeros(1))  # of the notes that are usually held together
-        self.flutter = nn.Parameter(torch.zeros(_HEARD_HARMONICS))  # of the first harmonics' log amplitudes
+        self.flutter = nn.Parameter(torch.zeros(_MEASURED_HARMONICS))  # of each log amplitude
         orders = torch.arange(1.0, _HARMONICS + 1)
         self.register_buffer("orders", orders, persistent=False)
         start = torch.cat([-1 - 1.5 * orders.log(), torch.linspace(-4, -6.5, NOISE_BANDS)])
@@ -296,7 +297,7 @@ def centred_frames(stft: Stft, wave: torch.Tensor, frames: int) -> torch.Tensor:
 def noise_filters(bins: int, sample_rate: int) -> torch.Tensor:
     """(NOISE_BANDS, bins): triangles on the mel scale, which sum to 1 at each frequency."""
     mels = torch.linspace(0, sample_rate / 2 / 700, bins).log1p()
-    return (1 - (mels * ((NOISE_BANDS - 1) / mels[-1]) - torch.arange(NOISE_BANDS)[:, None]).abs()).relu()
+    return triangles(mels * ((NOISE_BANDS - 1) / mels[-1]), NOISE_BANDS).T.contiguous()
 
 
 def _pinball(excess: torch.Tensor, quantile: float) -> torch.Tensor:

@@ -1,7 +1,7 @@
 """The classifier's second branch: fixed statistics of a sound's texture, and a small network that reads them.
 
 They are in the manner of McDermott and Simoncelli (2011), with differences at octave scales in place of
-modulation filters. They hear what is too fast or too slow for the spectrogram of a short segment: the beat of
+modulation filters. They show what is too fast or too slow for the spectrogram of a short segment: the beat of
 a rotor, how sparse a crackle is, the swell of a wave.
 """
 

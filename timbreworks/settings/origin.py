@@ -17,13 +17,13 @@ import yaml
 from timbreworks.progress import log
 from timbreworks.settings.fields import NEVER_ABSENT, fields_of, flatten
 
-ORIGIN_KEY = "_origin"  # the attribute of a config, and the word by which a launched job is told its origin
+ORIGIN_KEY = "_origin"  # the attribute of a config, and the override that tells a launched job its origin
 
 
 @dataclass(frozen=True)
 class Origin:
     preset: str | None
-    keys: frozenset[str]  # those that the user's files and words name
+    keys: frozenset[str]  # those that the user's files and overrides name
 
     def to_json(self) -> dict[str, Any]:
         return {"preset": self.preset, "keys": sorted(self.keys)}

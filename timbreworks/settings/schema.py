@@ -121,7 +121,7 @@ class Schema(Generic[Config]):
     def merge(self, layers: Iterable[Layer], preset: str | None = None) -> tuple[dict[str, Any], Origin]:
         """The values of the user's layers, of which later ones win, and their origin.
 
-        What we resolved before, in a file or in a launched job's words, is not interpolated again.
+        What we resolved before, in a file or in a launched job's command, is not interpolated again.
         """
         values: dict[str, Any] = {}
         told = None

@@ -1,4 +1,4 @@
-"""YAML and `key=value` words, read with every scalar left as text.
+"""YAML and `key=value` overrides, read with every scalar left as text.
 
 Only a setting's type says what its text means, so `no`, `010` and `1.10` survive in a name.
 """
@@ -14,7 +14,7 @@ from timbreworks.errors import InputError
 from timbreworks.text_files import read_text
 
 _KEPT_TAGS = ("tag:yaml.org,2002:null", "tag:yaml.org,2002:merge")
-_MEND = "Mend the YAML there."
+_REMEDY = "Fix the YAML there."
 
 
 class _TextLoader(yaml.SafeLoader):
@@ -35,7 +35,7 @@ class _TextLoader(yaml.SafeLoader):
 def read_yaml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     mixes_indents = re.search(r"^ *\t", text, re.MULTILINE) and re.search(r"^ +\S", text, re.MULTILINE)
-    remedy = "The file is indented with both tabs and spaces: use spaces only." if mixes_indents else _MEND
+    remedy = "The file is indented with both tabs and spaces: use spaces only." if mixes_indents else _REMEDY
     content = _parse(_plain_spaces(text), str(path), remedy)
     if content is not None and not isinstance(content, dict):
         raise InputError(f"{path} does not hold settings. Write them as 'key: value' lines.")
@@ -49,7 +49,7 @@ def parse_words(words: Iterable[str]) -> dict[str, Any]:
         if not equals:
             raise InputError(f"'{word}' is not expected here. Write a setting as key=value.")
         is_yaml = text in ("", "null", "~") or (text[0], text[-1]) in (("[", "]"), ("{", "}"))
-        settings.pop(key, None)  # the last word wins, also over a section given between the two
+        settings.pop(key, None)  # the last one wins, also over a section given between the two
         settings[key] = _parse(text, key) if is_yaml else text
     return settings
 
@@ -64,7 +64,7 @@ def _plain_spaces(text: str) -> str:
     return "\n".join(lines)
 
 
-def _parse(text: str, source: str, remedy: str = _MEND) -> Any:
+def _parse(text: str, source: str, remedy: str = _REMEDY) -> Any:
     try:
         return yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:

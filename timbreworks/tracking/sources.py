@@ -56,7 +56,7 @@ class Tail:
 
 @dataclass(frozen=True)
 class LazyImage:
-    """A picture that the folder lacks. LazyImage loads torch and matplotlib, so it waits until it is sent."""
+    """A picture that the folder lacks. Drawing loads torch and matplotlib, so it waits until it is sent."""
 
     draw: Callable[[Path], None]
 

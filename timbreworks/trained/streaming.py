@@ -64,11 +64,12 @@ class TimbreStream:
         self._waiting, parts = waiting[whole:], [waiting[:0]]
         for first in range(0, whole, step):
             audio = torch.from_numpy(waiting[first : min(first + step, whole)]).to(device)
-            made, self._state, heard = self._model.play(audio[None], self._state, self._config)
+            made, self._state, analysis = self._model.play(audio[None], self._state, self._config)
             parts.append(made[0].cpu().numpy())
-            is_clear = (heard.solo > _CLEAR_SOLO) & (heard.loudness > _CLEAR_DB)
+            is_clear = (analysis.solo > _CLEAR_SOLO) & (analysis.loudness > _CLEAR_DB)
             self.pitch_counts.add(
-                pitch_of(heard.hertz)[0].cpu().numpy() + 12 * self._config.octaves, is_clear[0].cpu().numpy()
+                pitch_of(analysis.hertz)[0].cpu().numpy() + 12 * self._config.octaves,
+                is_clear[0].cpu().numpy(),
             )
         result = np.concatenate(parts)
         result, self._unskipped = result[self._unskipped :], max(0, self._unskipped - len(result))

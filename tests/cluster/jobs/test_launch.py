@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from cluster.jobs import true_statuses
 from cluster.jobs.record import Job, name_for
-from cluster.jobs.workload import setting_words
+from cluster.jobs.workload import setting_overrides
 from lightning_modules.tasks import TASKS
 from timbreworks.runs.folder import RunFolder
 from timbreworks.settings import parse_words
@@ -171,14 +171,14 @@ def test_frozen_words_resolve_to_the_same_settings(kind):
     schema = TASKS[kind].schema
     for preset in schema.presets:
         config = schema.resolve(preset)
-        assert schema.combine(parse_words(setting_words(config))) == config
+        assert schema.combine(parse_words(setting_overrides(config))) == config
 
 
 @given(PRINTABLE | st.sampled_from(["null", "no", "010", "[a]", "${oc.env:HOME}", "???", "a,b"]))
 def test_a_users_text_survives_freezing(text):
     schema = TASKS["translator"].schema
     config = schema.combine({"data.domains": [text]})
-    assert schema.combine(parse_words(setting_words(config))).data.domains == [text]
+    assert schema.combine(parse_words(setting_overrides(config))).data.domains == [text]
 
 
 def test_a_frozen_sweep_needs_no_spec(cli, job_words, pair, tmp_path, monkeypatch):

@@ -38,20 +38,20 @@ def confusion(catalogue: Catalogue, links: Links, entry: Entry) -> dict[str, Any
         for clip in stored.get("clips", ()):
             clips[clip["true"], clip["predicted"]].append(clip)
         for place, cell in enumerate(cells):
-            heard = (
+            playable = (
                 clips[cell] if links.is_served else clips[cell][: _EXPORTED_CLIPS * (place < _EXPORTED_CELLS)]
             )
             decks = [
                 clip_deck(links, dataset, _key(clip), f"{clip['source']} · {clip['confidence']:.0%} sure")
-                for clip in heard
+                for clip in playable
                 if dataset
             ]
-            unheard = [("clip", clip["source"]) for clip in clips[cell][len(decks) :]]
+            without_audio = [("clip", clip["source"]) for clip in clips[cell][len(decks) :]]
             facts = [
                 ("true class", classes[cell[0]]),
                 ("predicted class", classes[cell[1]]),
                 ("clips", counts[cell]),
-                *unheard,
+                *without_audio,
             ]
             sample_sets.append({"name": names[cell], "decks": decks, "facts": facts})
         totals = Counter[int]()

@@ -53,9 +53,9 @@ def overview(catalogue: Catalogue, links: Links, entry: Entry, contents: Content
 def search(catalogue: Catalogue, links: Links, entry: Entry, contents: Contents) -> dict[str, Any]:
     values, held_out = _trials(catalogue, links, entry, contents), stored_held_out(entry.run)
     trials = sorted(values["trials"], key=lambda trial: trial.number)
-    if held_out and (heard := held_out_sample_set(entry.run)):
-        values["sample_sets"].append(player_data(links, entry, heard))
-        values["held_out_set"] = heard.name
+    if held_out and (sample_set := held_out_sample_set(entry.run)):
+        values["sample_sets"].append(player_data(links, entry, sample_set))
+        values["held_out_set"] = sample_set.name
     by_cause = defaultdict(list)
     for trial in trials:
         if trial.cause:

@@ -1,4 +1,4 @@
-"""What the causal model hears of its input: pitch, loudness, and whether one voice is playing."""
+"""The causal model's input features: pitch, loudness, and whether one voice is playing."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _JUMP_COST = 0.15  # of periodicity, in the first frame of a leap: it may be the
 _CHORD = (0.15, 0.24)  # of the mean aperiodicity, in which low pitches count up to tenfold
 _MOST_APERIODIC, _LOW_PITCHES = 0.35, (38.0, 45.0)
 # The short mean finds a chord soon, and the long one keeps it a chord as it decays to its bass.
-_CHORD_SECONDS = {"doubt": 0.3, "lasting_doubt": 2.0}
+_CHORD_SECONDS = {"aperiodicity": 0.3, "lasting_aperiodicity": 2.0}
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Analysis:
 
 
 class Analyser(nn.Module):
-    """A frame describes the moment `latency` samples before the newest that it has heard."""
+    """A frame describes the moment `latency` samples before the newest of its input."""
 
     window: torch.Tensor
 
@@ -46,8 +46,14 @@ class Analyser(nn.Module):
         self.tracker = PitchTracker(sample_rate, hop_samples)
         window = torch.hann_window(2 * latency + 2, periodic=False)[1:-1]
         self.register_buffer("window", window / window.sum(), persistent=False)
-        self.span = max(self.tracker.span, len(window))  # samples that one frame hears
-        self.state_sizes = {"hertz": 1, "decibels": 1, "peak": 1, "doubt": 2, "lasting_doubt": 2}
+        self.span = max(self.tracker.span, len(window))  # samples that one frame needs
+        self.state_sizes = {
+            "hertz": 1,
+            "decibels": 1,
+            "peak": 1,
+            "aperiodicity": 2,
+            "lasting_aperiodicity": 2,
+        }
 
     def forward(self, wave: torch.Tensor, state: State) -> Analysis:
         """`wave` is (batch, span + (frames - 1) * hop). The state is brought up to date."""
@@ -65,8 +71,8 @@ class Analyser(nn.Module):
         voiced = ramp(periodicity - _JUMP_COST * ramp(leap, 1, 3), *_VOICED)
         level = power.sqrt()
         low = 1 - ramp(pitch_of(hertz), *_LOW_PITCHES)
-        doubt = (1 - periodicity).clamp(max=_MOST_APERIODIC) * (1 + 9 * low * low)
-        weighted = torch.stack([doubt * level, level], -1)
+        aperiodicity = (1 - periodicity).clamp(max=_MOST_APERIODIC) * (1 + 9 * low * low)
+        weighted = torch.stack([aperiodicity * level, level], -1)
         means = torch.stack(
             [
                 running_mean(weighted, state, name, math.exp(-self._frame_seconds / seconds))
@@ -79,7 +85,7 @@ class Analyser(nn.Module):
         return Analysis(hertz, before, leap, periodicity, level, decibels - peak, rise, voiced, solo)
 
     def with_peak(self, state: State, level: float) -> State:
-        """As if audio of this RMS had just been heard."""
+        """As if audio of this RMS had just passed."""
         return state | {"peak": state["peak"] + (20 * math.log10(level) - _SILENT_DB)}
 
 

@@ -4,6 +4,8 @@ import math
 
 import torch
 
+from timbreworks.audio.filters import triangles
+
 
 def band_places(hertz: torch.Tensor, bands: int, sample_rate: int) -> torch.Tensor:
     """From 0 at 0 Hz to `bands` - 1 at the Nyquist frequency."""
@@ -26,4 +28,4 @@ def interpolated(values: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
 def band_triangles(bands: int, n_fft: int, sample_rate: int) -> torch.Tensor:
     """(bands, bins): the weights of that interpolation for each bin of an FFT."""
     places = band_places(torch.fft.rfftfreq(n_fft, 1 / sample_rate), bands, sample_rate)
-    return (1 - (places - torch.arange(bands)[:, None]).abs()).clamp(min=0)
+    return triangles(places, bands).T.contiguous()

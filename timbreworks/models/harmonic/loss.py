@@ -18,7 +18,7 @@ _SPREAD_SECONDS = 0.08
 
 
 def spectral_losses(
-    heard: Analysis,
+    analysis: Analysis,
     controls: Controls,
     mean_spectrum: torch.Tensor,
     triangles: torch.Tensor,
@@ -33,7 +33,7 @@ def spectral_losses(
     power, rate = power / power.sum(-1, keepdim=True), config.sample_rate
     numbers = torch.arange(1, HARMONICS + 1, device=power.device)
     gaps = torch.cat([torch.arange(0.5, _BELOW, device=power.device) / (_BELOW + 2), numbers + 0.5])
-    hertz = heard.hertz[..., None]
+    hertz = analysis.hertz[..., None]
     spacing = hertz * (config.n_fft / rate)  # in bins
 
     noise = envelope_at(controls.noise, hertz * torch.cat([numbers, gaps]), rate).exp() * (2 * hertz / rate)
@@ -53,7 +53,7 @@ def spectral_losses(
     levels = weights * _huber(errors) * (1 + 0.6 * errors.detach().tanh())
     hiss = ramp(spacing, *_GAP_BINS).clamp(min=0.02) * gap_weights * _huber(noise_errors)
     roots = (made**0.25 - wanted**0.25).square()
-    clear = ramp(heard.periodicity, *_CLEAR) * heard.solo
+    clear = ramp(analysis.periodicity, *_CLEAR) * analysis.solo
     lag = min(max(1, round(_SPREAD_SECONDS * rate / config.hop_samples)), clear.shape[1] - 1)
     spread = weights * _spread_losses(controls.spread, errors.detach(), clear, lag)
     # Only some bands of the noise are measured in a frame. The first term keeps those between in line.
@@ -62,7 +62,7 @@ def spectral_losses(
 
     shares = power @ triangles
     balance = (shares * ((shares + _FLOOR).log() - mean_spectrum)).sum(-1)
-    return (heard.level / _FAINT).clamp(max=1) * (clear * voice + 0.1 * balance)
+    return (analysis.level / _FAINT).clamp(max=1) * (clear * voice + 0.1 * balance)
 
 
 def _around_harmonics(power: torch.Tensor, spacing: torch.Tensor) -> torch.Tensor:

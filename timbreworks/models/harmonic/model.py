@@ -109,12 +109,12 @@ class HarmonicAutoencoder(LstmAutoencoder):
         audio = audio.where(audio.abs() < math.inf, 0).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
         wave = torch.cat([state["history"], audio], 1)
         state["history"] = wave[:, -self._history :]
-        heard = self.analyser(self._for(self.analyser.span, wave), state)
-        hertz, before = heard.hertz * 2.0**config.octaves, heard.hertz_before * 2.0**config.octaves
-        controls = self.controls(heard, hertz, state)
+        analysis = self.analyser(self._for(self.analyser.span, wave), state)
+        hertz, before = analysis.hertz * 2.0**config.octaves, analysis.hertz_before * 2.0**config.octaves
+        controls = self.controls(analysis, hertz, state)
 
-        mix = heard.solo * (math.pi / 2)
-        level = (heard.level * mix.sin())[..., None]
+        mix = analysis.solo * (math.pi / 2)
+        level = (analysis.level * mix.sin())[..., None]
         depth = ramp(hertz, *_STEADY_HZ)[..., None]
         (draws, noise), gains = self.noise(hertz, state), level * (controls.noise / 2).exp()
         harmonics = self.oscillator.harmonics(controls, level, depth, draws, state)
@@ -122,21 +122,21 @@ class HarmonicAutoencoder(LstmAutoencoder):
         wanted = self.log_mean_spectrum().exp()
         rest = self.filters(self._for(self.filters.span, wave), noise, gains, mix.cos(), wanted, state)
         made = self.room(
-            tone + rest, heard.level[..., None], controls.spread, config.room * depth, state
+            tone + rest, analysis.level[..., None], controls.spread, config.room * depth, state
         ).flatten(1)
         within = made.clamp(-_KNEE, _KNEE)
-        return within + (CEILING - _KNEE) * ((made - within) / (CEILING - _KNEE)).tanh(), state, heard
+        return within + (CEILING - _KNEE) * ((made - within) / (CEILING - _KNEE)).tanh(), state, analysis
 
-    def controls(self, heard: Analysis, hertz: torch.Tensor, state: State) -> Controls:
+    def controls(self, analysis: Analysis, hertz: torch.Tensor, state: State) -> Controls:
         """A note under the range takes the formants of one as far inside it.
 
         Its partials lie closer, and would crowd the bass. So they also rise by up to 3 dB an octave.
         """
         under = self._lowest - pitch_of(hertz)[..., None]
         pitch = (self._lowest + under.abs()).clamp(max=self._highest)
-        others = [ramp(heard.loudness, -50, 0), (heard.rise / 6).tanh(), ramp(heard.leap, 0, 1)]
+        others = [ramp(analysis.loudness, -50, 0), (analysis.rise / 6).tanh(), ramp(analysis.leap, 0, 1)]
         pitched = torch.cat([(1 - (pitch - self.knots).abs() / 3).clamp(min=0), (pitch - 66) / 36], -1)
-        voiced = heard.voiced[..., None]
+        voiced = analysis.voiced[..., None]
         features = torch.cat([pitched * voiced, voiced, torch.stack(others, -1)], -1)
         memory = (state["hidden"][None].contiguous(), state["cell"][None].contiguous()) if self.lstm else None
         outputs, memory = self.decoded(self.encoder(2 * features), memory)
@@ -169,12 +169,12 @@ class HarmonicAutoencoder(LstmAutoencoder):
         with torch.autocast(inputs.device.type, enabled=False):
             wave = F.pad(inputs, (self.analyser.span, self.latency))
             wave = wave[:, first * hop + self.latency : (last - 1) * hop + self.latency + self.analyser.span]
-            heard = self.analyser(wave, state)
-        controls = self.controls(heard, heard.hertz, state)
+            analysis = self.analyser(wave, state)
+        controls = self.controls(analysis, analysis.hertz, state)
         with torch.autocast(inputs.device.type, enabled=False):
             frames = self.stft(targets, first, last).mT
             return spectral_losses(
-                heard, controls, self.log_mean_spectrum(), self.triangles, frames, self.config
+                analysis, controls, self.log_mean_spectrum(), self.triangles, frames, self.config
             )
 
     def _for(self, span: int, wave: torch.Tensor) -> torch.Tensor:

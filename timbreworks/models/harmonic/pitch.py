@@ -63,7 +63,7 @@ class PitchTracker(nn.Module):
             "costs": _OCTAVE_COST * lags.log2(),
         }.items():
             self.register_buffer(name, values, persistent=False)
-        self.span = (self._size + self._rumble - 1) * self._step + len(places)  # samples that one frame hears
+        self.span = (self._size + self._rumble - 1) * self._step + len(places)  # samples that one frame needs
 
     def forward(self, wave: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """(batch, span + (frames - 1) * hop) to hertz and periodicity, each (batch, frames).

@@ -10,7 +10,7 @@ from timbreworks.models.harmonic.synthesis import uniform_noise
 
 _SECONDS, _DECAY_DB = 0.28, 25.0  # its length, and how far it has fallen by then
 _WET = 0.6  # of the direct sound's amplitude, at the most
-# A room makes even the lowest partials waver, so their spread tells how much of one the model has heard.
+# A room makes even the lowest partials waver, so their spread tells how reverberant the training audio was.
 _SPREADS, _PARTIALS = (0.35, 0.6), 4
 
 

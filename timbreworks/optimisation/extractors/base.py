@@ -42,7 +42,7 @@ class Extractor(nn.Module):
 
     @classmethod
     def representation(cls, config: ExtractorConfig, wanted: RepresentationConfig) -> RepresentationConfig:
-        """The user's representation, changed where the extractor can hear no other."""
+        """The user's representation, changed where the extractor takes no other."""
         if cls.waveform_rate:
             return replace(wanted, domain="waveform", sample_rate=cls.waveform_rate)
         return wanted

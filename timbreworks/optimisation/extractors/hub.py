@@ -65,16 +65,16 @@ class HubEncoder(Extractor):
     def _hidden_states(self, sound: torch.Tensor) -> Sequence[torch.Tensor]:
         if self._whisper_filters is not None:
             return self._whisper_states(sound, self._whisper_filters.to(sound))
-        heard = F.layer_norm(sound, sound.shape)[None] if self.hears_waveform else as_picture(sound)
-        return self.model(heard, output_hidden_states=True, **self._options).hidden_states
+        inputs = F.layer_norm(sound, sound.shape)[None] if self.hears_waveform else as_picture(sound)
+        return self.model(inputs, output_hidden_states=True, **self._options).hidden_states
 
     def _whisper_states(self, wave: torch.Tensor, filters: torch.Tensor) -> Sequence[torch.Tensor]:
         """Whisper's own front end has no gradient, and its encoder takes one length only."""
         stft = Stft(400, 160)
         frames = 2 * self.model.config.max_source_positions
         levels = (filters @ magnitude(stft(wave, 0, frames)).square()).clamp(min=1e-10).log10()
-        heard = (torch.maximum(levels, levels.max() - 8) + 4) / 4
-        states = self.model(heard[None], output_hidden_states=True).hidden_states
+        inputs = (torch.maximum(levels, levels.max() - 8) + 4) / 4
+        states = self.model(inputs[None], output_hidden_states=True).hidden_states
         return [state[:, : stft.frames(len(wave)) // 2] for state in states]
 
 

@@ -5,6 +5,7 @@ import math
 import torch
 
 from timbreworks.audio.clip import Clip
+from timbreworks.audio.filters import triangles
 from timbreworks.audio.level import WORKING_RMS, at_rate_and_rms
 from timbreworks.audio.stft import Stft
 
@@ -52,11 +53,6 @@ class MelBands:
         """(bands, count): each band between two wide ones. `count` of those would span 24 kHz."""
         places = torch.arange(self.count) * ((count - 1) * _BAND_STEP / math.log1p(24000 / _CORNER_HZ))
         return triangles(places, max(2, round(float(places[-1])) + 1))
-
-
-def triangles(places: torch.Tensor, count: int) -> torch.Tensor:
-    """(places, count): the weights of linear interpolation between points 0 to count - 1."""
-    return (1 - (places.clamp(0, count - 1)[:, None] - torch.arange(count)).abs()).clamp(min=0)
 
 
 def interpolated(values: torch.Tensor, places: torch.Tensor) -> torch.Tensor:

@@ -27,7 +27,7 @@ from timbreworks.transcription.performance import Performance, analyse_performan
 Start = Callable[[int, int], torch.Tensor]
 
 MIN_SECONDS = 0.1
-_EXCERPTS, _EXCERPT_SECONDS = 8, 5.0  # all that is heard of a long style
+_EXCERPTS, _EXCERPT_SECONDS = 8, 5.0  # all that is used of a long style
 _INSTRUMENT_PITCHED_SHARE = 0.4
 _PARTIALS_KEPT = 0.9
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import torch
 import torch.nn.functional as F
 
+from timbreworks.audio.filters import triangles
 from timbreworks.optimisation.config import GainsConfig
 from timbreworks.optimisation.extractors.base import Extractor
-from timbreworks.optimisation.gains.bands import FLOOR, HOP_SECONDS, STRIDE, MelBands, triangles
+from timbreworks.optimisation.gains.bands import FLOOR, HOP_SECONDS, STRIDE, MelBands
 
 FUNDAMENTALS, OVERTONES, NOISE = range(3)  # the layers of a start
 
