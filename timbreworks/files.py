@@ -85,12 +85,14 @@ def check_writable_folder(folder: Path) -> None:
 def check_output_file(path: Path, inputs: Iterable[Path] = ()) -> None:
     check_writable_folder(path.parent)
     try:
-        exists = path.exists()
+        path.stat()  # from Python 3.14, exists() hides a name that is too long
+    except FileNotFoundError:
+        return
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
-    if exists and not path.is_file():
+    if not path.is_file():
         raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
-    if exists and any(source.exists() and path.samefile(source) for source in inputs):
+    if any(source.exists() and path.samefile(source) for source in inputs):
         raise InputError(f"{path} is also an input, and inputs are never overwritten. Choose another name.")
 
 

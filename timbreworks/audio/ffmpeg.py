@@ -82,10 +82,11 @@ def decode_pipe(pipe: IO[bytes]) -> Iterator[Block]:
 
 
 def _has_more_packets_than_time(container: Any, stream: Any) -> bool:
-    if "mp4" not in container.format.name or not (stream.duration and stream.sample_rate):
+    codec = stream.codec_context
+    if "mp4" not in container.format.name or not (stream.duration and codec.sample_rate):
         return False
-    unplayed = stream.frames * stream.frame_size - stream.duration * stream.time_base * stream.sample_rate
-    return unplayed > 2 * _LONGEST_PADDING_FRAMES and stream.codec_context.name in ("aac", "mp3float")
+    unplayed = stream.frames * codec.frame_size - stream.duration * stream.time_base * codec.sample_rate
+    return unplayed > 2 * _LONGEST_PADDING_FRAMES and codec.name in ("aac", "mp3float")
 
 
 @contextmanager
