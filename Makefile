@@ -1,7 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK_TESTS := tests/test_docs.py
+QUICK_TESTS := tests/test_docs.py tests/released/test_surface.py tests/released/test_models_0_2.py \
+	tests/timbreworks/audio tests/timbreworks/generation tests/timbreworks/test_settings.py \
+	tests/timbreworks/test_harmonic.py tests/timbreworks/test_run_folder.py \
+	tests/timbreworks/optimisation/test_fast_path.py tests/timbreworks/optimisation/test_loss.py \
+	tests/datamodules/test_layouts.py tests/datamodules/test_batches.py \
+	tests/lightning_modules/test_classifier.py tests/lightning_modules/test_training.py \
+	tests/sweeps/test_spec.py tests/cluster/jobs/test_launch.py
 
 .PHONY: demo test quick pytest lint docs bench gpu-rehearsal gpu-check install
 

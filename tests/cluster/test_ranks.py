@@ -99,7 +99,8 @@ def test_ctrl_c_saves_although_it_reaches_the_loaders_workers_too(dataset, tmp_p
         message = job.communicate(timeout=60)[1]
     assert job.returncode == 130 and "Traceback" not in message, message
     assert f"at step {saved_steps(run.checkpoints)[-1]} of" in message
-    assert len(workers) >= 2 and not any(map(is_alive, workers))
+    assert len(workers) >= 2
+    wait_until(lambda: not any(map(is_alive, workers)))  # a fork server ends just after its parent
 
 
 def test_ranks_skip_together_and_a_full_disk_ends_them_with_its_cause(dataset, tmp_path):
