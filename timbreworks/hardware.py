@@ -86,6 +86,8 @@ def job_device(wanted: str = "auto", key: str = "device") -> torch.device:
 def usable_cores() -> int:
     """The cores that a scheduler or container lets this process use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if (allocated := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdecimal():  # a site may not bind jobs
+        cores = max(1, min(cores, int(allocated)))
     try:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return max(1, min(cores, int(quota) // int(period)))

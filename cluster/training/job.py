@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import torch
 import torch.distributed as dist
 
 from cluster.training.launcher import RankArguments, run_ranks
@@ -16,6 +17,7 @@ from lightning_modules.config import TrainingConfig
 from lightning_modules.task import Task
 from lightning_modules.tasks import task_named
 from timbreworks.files import PathLike, remove_partial_files
+from timbreworks.hardware import torch_threads, usable_cores
 from timbreworks.progress import log
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.lock import has_writer
@@ -145,7 +147,9 @@ def _fit_here(run: RunFolder, dataset: str | None, layout: Layout, timeout_secon
         if layout.torchrun_rank is None:
             from cluster.training.trainer import fit  # Lightning loads slowly, and a launcher never needs it
 
-            return fit(run, str(dataset), layout.device_type, stop)
+            # torch's default ignores a job's allocation, and threads that share a core all but stop.
+            with torch_threads(min(torch.get_num_threads(), usable_cores())):
+                return fit(run, str(dataset), layout.device_type, stop)
         arguments = RankArguments(str(run.path), dataset, layout.device_type, timeout_seconds, "", log.level)
         train_rank(arguments, layout.torchrun_rank, stop)
         dist.destroy_process_group()
