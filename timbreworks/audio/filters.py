@@ -23,9 +23,10 @@ def mel_filters(sample_rate: int, n_fft: int, bands: int) -> torch.Tensor:
         mels < _KNEE_MEL, mels / _KNEE_MEL, np.exp((mels - _KNEE_MEL) / _MELS_PER_LOG_UNIT)
     )
     hertz = np.fft.rfftfreq(n_fft, 1 / sample_rate)
-    filters = np.float32([np.interp(hertz, edges[band : band + 3], [0, 1, 0]) for band in range(bands)])
+    triangles = [np.interp(hertz, edges[band : band + 3], [0, 1, 0]) for band in range(bands)]
+    filters = np.array(triangles, np.float32)
     sums = filters.sum(1, float, keepdims=True)
-    return torch.from_numpy(np.float32(filters / np.where(sums > 0, sums, 1)))
+    return torch.from_numpy((filters / np.where(sums > 0, sums, 1)).astype(np.float32))
 
 
 @functools.cache
