@@ -1,4 +1,4 @@
-"""What generation's approximations cost a trained translator: int16 weights, stretches and blocks."""
+"""What generation's approximations cost a trained translator: int16 weights, parallel chunks and blocks."""
 
 from collections.abc import Iterator, Sequence
 from unittest.mock import patch

@@ -38,7 +38,7 @@ def main() -> None:
         return frames * config.frame_samples, lambda: generate(decoder, latents[:frames], rate, sampling)
 
     def tensors() -> None:
-        uniforms = np.full((100, _TENSOR_STREAMS), 0.5, np.float32)
+        uniforms = np.full((config.frame_samples, _TENSOR_STREAMS), 0.5, np.float32)
         TensorStreams(decoder, _TENSOR_STREAMS).frame(latents[:_TENSOR_STREAMS], uniforms, 1.0)
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -50,11 +50,11 @@ def main() -> None:
             "The same, two threads": (_LOOP_SAMPLES, lambda: loop(2)),
             "`method=exact`": ours(6, method="exact"),
             f"The path for a GPU, {_TENSOR_STREAMS} streams, on these cores": (
-                100 * _TENSOR_STREAMS,
+                config.frame_samples * _TENSOR_STREAMS,
                 tensors,
             ),
-            "Stretches, `weights=float32`": ours(len(latents), weights="float32"),
-            "Stretches, the default": ours(len(latents)),
+            "Parallel chunks, `weights=float32`": ours(len(latents), weights="float32"),
+            "Parallel chunks, the default": ours(len(latents)),
             "The encoder alone, in PyTorch": (len(samples), lambda: model.latents_of(samples)),
             "The encoder alone, the default": (
                 len(samples),
