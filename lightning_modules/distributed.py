@@ -50,7 +50,8 @@ class GradientAverager:
                 parameter.grad = mean.view_as(parameter)
 
     def _add(self, parameter: torch.Tensor) -> None:
-        if self._is_active:
+        # The hook also runs where a custom backward pass returns None as the parameter's gradient.
+        if self._is_active and parameter.grad is not None:
             self._bucket.append(parameter)
             self._bucket_bytes += parameter.nbytes
             if self._bucket_bytes >= _BUCKET_BYTES:

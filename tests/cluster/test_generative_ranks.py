@@ -51,3 +51,14 @@ def test_two_ranks_resume_bit_for_bit_and_equal_one_to_rounding(kind, dataset, t
     weights = (read_checkpoint(checkpoint_path(r.checkpoints, 8))["state_dict"] for r in (alone, unbroken))
     assert_same_weights_to_rounding(*weights)
     assert_same_rows_to_rounding(untimed(alone)[:20], untimed(unbroken)[:20])
+
+
+def test_a_decoder_as_wide_as_the_papers_trains_on_two_ranks_as_on_one(dataset, tmp_path):
+    """Wide layers have a backward pass of their own, which gives the last residual no gradient."""
+    wide = {"model.design": "autoregressive", "model.decoder.channels": 64, "guide_weight": 0}
+    wide |= {"trainer.max_steps": 2, "data.seconds": 0.1, "data.validation_clips": 1}
+    runs = [
+        finish("translator", dataset, tmp_path / str(n), **wide, **{"trainer.devices": n}) for n in (1, 2)
+    ]
+    weights = (read_checkpoint(checkpoint_path(run.checkpoints, 2))["state_dict"] for run in runs)
+    assert_same_weights_to_rounding(*weights)
