@@ -111,6 +111,11 @@ def check_memory(needed_bytes: float, what: str, remedy: str) -> None:
         )
 
 
+def check_training_memory(weights: int, what: str, remedy: str) -> None:
+    """Each weight is four float32: itself, its gradient and the optimiser's two averages."""
+    check_memory(16 * weights, what, remedy)
+
+
 def keep_freed_memory(sparingly: bool = False) -> None:
     """glibc gives large blocks back to the system, and each training step then faults them in again.
 

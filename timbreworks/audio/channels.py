@@ -13,6 +13,8 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
+from timbreworks.audio.downmix import OPPOSED_CORRELATION
+from timbreworks.audio.filters import triangles
 from timbreworks.audio.stft import Stft
 from timbreworks.audio.stream import SpanReader, Stream
 
@@ -23,7 +25,6 @@ _BANDS = 48
 _POOLED_FRAMES = 4  # the image is measured once in so many frames, over twice as many
 _BLOCK_FRAMES, _MARGIN_FRAMES = 256, 16
 _OVERALL_WEIGHT = 0.3
-_OPPOSED = -0.3  # a correlation
 _FLIP_BINS = 6  # how often, about, the diffuse part changes sign along frequency
 
 
@@ -56,7 +57,7 @@ def _overall_image(channels: Sequence[Stream]) -> tuple[torch.Tensor, torch.Tens
         covariance += block @ block.T
     powers = covariance.diagonal()
     lead = int(powers.argmax())
-    polarity = torch.where(covariance[lead] < _OPPOSED * (powers * powers[lead]).sqrt(), -1.0, 1.0)
+    polarity = torch.where(covariance[lead] < OPPOSED_CORRELATION * (powers * powers[lead]).sqrt(), -1.0, 1.0)
     return polarity, covariance / powers.sum()
 
 
@@ -65,7 +66,7 @@ class _Spreader:
         self._polarity, self._overall = polarity.to(torch.complex128), overall
         places = torch.log1p(torch.arange(bins) / 12)
         places *= (_BANDS - 1) / places[-1]
-        self._to_bins = (1 - (places[:, None] - torch.arange(_BANDS)).abs()).clamp(min=0).to(torch.complex64)
+        self._to_bins = triangles(places, _BANDS).to(torch.complex64)
         # A quarter turn whose sign wanders with frequency is uncorrelated with the result, yet leaves the
         # level of each channel, and of their sum, flat.
         random = torch.Generator().manual_seed(0)

@@ -7,7 +7,7 @@ import numpy as np
 from timbreworks.audio.stream import SpanReader, in_blocks
 
 UNUSED_ENERGY = 1e-4  # a channel 40 dB under the loudest would only lower the mean's level
-_OPPOSED_OVERALL = -0.3
+OPPOSED_CORRELATION = -0.3  # below this with the loudest channel, a channel's polarity is inverted
 _OPPOSED_IN_A_SPAN = -0.95
 _SPAN_SECONDS = 0.25
 
@@ -38,7 +38,7 @@ def mixed_down(
     # The first of the loud channels leads, so rounding cannot pick the polarity of an even pair.
     lead = int(np.argmax(energy >= 0.5 * energy.max()))
     others = [c for c in np.flatnonzero(energy > UNUSED_ENERGY * energy.max()) if c != lead]
-    usual = np.where(_correlations(products, lead) < _OPPOSED_OVERALL, -1, 1)
+    usual = np.where(_correlations(products, lead) < OPPOSED_CORRELATION, -1, 1)
     reader, step, before = SpanReader(blocks), max(1, round(_SPAN_SECONDS * sample_rate)), None
     for first in range(0, frames, step):
         span = reader.read(first, min(first + step, frames))

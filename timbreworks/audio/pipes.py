@@ -7,13 +7,12 @@ from typing import IO
 import numpy as np
 
 from timbreworks.audio.containers.segment import Undecodable
-from timbreworks.audio.downmix import UNUSED_ENERGY, channel_products
+from timbreworks.audio.downmix import OPPOSED_CORRELATION, UNUSED_ENERGY, channel_products
 from timbreworks.audio.ffmpeg import decode_pipe
 from timbreworks.errors import InputError
 
 _UNKNOWN_SIZE = 0xFFFF_FFFF
 _SPAN_SECONDS = 0.25
-_OPPOSED = -0.3  # a correlation
 
 
 def read_pipe(pipe: IO[bytes]) -> Iterator[tuple[np.ndarray, int]]:
@@ -27,7 +26,7 @@ def read_pipe(pipe: IO[bytes]) -> Iterator[tuple[np.ndarray, int]]:
             products = products * np.exp(-len(block) / rate / _SPAN_SECONDS) + channel_products([block])
             energy = products.diagonal()
             lead = int(np.argmax(energy >= 0.5 * energy.max()))
-            signs = np.where(products[lead] < _OPPOSED * np.sqrt(energy[lead] * energy), -1.0, 1.0)
+            signs = np.where(products[lead] < OPPOSED_CORRELATION * np.sqrt(energy[lead] * energy), -1.0, 1.0)
             is_used = energy >= UNUSED_ENERGY * energy.max()
             new = signs * is_used / is_used.sum()
             gains = np.linspace(weights if len(weights) else new, new, len(block), dtype=np.float32)

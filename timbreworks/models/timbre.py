@@ -8,13 +8,12 @@ import torch
 from torch import nn
 
 from timbreworks.audio.stft import StftConfig
-from timbreworks.hardware import check_memory
+from timbreworks.hardware import check_training_memory
 from timbreworks.models.fixed_conv import FixedThreeTaps
 from timbreworks.models.frame_codings import CODINGS
 from timbreworks.settings import setting
 
 State = tuple[torch.Tensor, torch.Tensor] | None
-_BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
 
 
 @dataclass
@@ -52,7 +51,7 @@ class LstmAutoencoder(nn.Module):
         outward = [middle, *reversed(config.widths)]
         weights = sum(a * b for a, b in pairwise([*inward, *outward, outputs]))
         weights += 4 * config.lstm_units * (inward[-1] + config.lstm_units)
-        check_memory(_BYTES_A_WEIGHT * weights, "This network", "Lower model.widths or model.lstm_units.")
+        check_training_memory(weights, "This network", "Lower model.widths or model.lstm_units.")
 
         self.encoder = nn.Sequential(nn.Dropout(config.dropout), *self._layers(inward))
         self.lstm = nn.LSTM(inward[-1], config.lstm_units, batch_first=True) if config.lstm_units else None

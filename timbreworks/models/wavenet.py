@@ -14,13 +14,12 @@ from torch.utils.checkpoint import checkpoint
 
 from timbreworks.audio import mu_law
 from timbreworks.errors import InputError
-from timbreworks.hardware import check_memory
+from timbreworks.hardware import check_training_memory
 from timbreworks.models import fused_layers
 from timbreworks.models.dilated_conv import DilatedConv, convolve
 from timbreworks.models.sample_codes import AuthorsMuLaw, Codec, MuLaw
 from timbreworks.settings import setting
 
-_BYTES_A_WEIGHT = 16  # with its gradient and the optimiser's two averages
 # Tensors of a layer's width that it keeps for the backward pass, and the channels that the loss keeps.
 _ENCODER_ACTIVATIONS, _DECODER_ACTIVATIONS, _LOSS_CHANNELS = 2, 4, 2048
 _BLOCK_SAMPLES = 1 << 16
@@ -61,7 +60,7 @@ class TranslatorModelConfig:
     def check_memory(self, domains: int) -> None:
         weights = 4 * len(self.encoder.dilations) * self.encoder.channels**2
         weights += 6 * len(self.decoder.dilations) * self.decoder.channels**2 * domains
-        check_memory(_BYTES_A_WEIGHT * weights, "These networks", "Lower their channels, or data.domains.")
+        check_training_memory(weights, "These networks", "Lower their channels, or data.domains.")
 
     @property
     def is_parallel(self) -> bool:

@@ -72,7 +72,7 @@ def trial_sample_set(run: RunFolder, settings: Mapping[str, Any], trial: StoredT
             sources = [Sound(f"source {at + 1}", input_copy(run, "source", at)) for at in range(len(files))]
         else:
             sources = [Sound("original", trial.folder / "original.wav")]
-        if (path := trial.folder / (f"audio-{place + 1}.wav" if place else "audio.wav")).exists():
+        if (path := trial.folder / audio_name("audio", place)).exists():
             is_kept = all(source.path.exists() for source in sources)
             outputs.append(Output("result" + ending, path, tuple(sources) if is_kept else ()))
     return SampleSet(f"Trial {trial.number}", outputs)
