@@ -50,7 +50,7 @@ def draw_spectrograms(
                 "{x:g}" if max(map(max, curves)) < 10 * min(map(min, curves)) else ""
             )
             axes[-1].xaxis.get_major_locator().set_params(integer=True)
-            axes[-1].set_title("Loss" if len(curves) == 1 else "Loss of each stretch", loc="left")
+            axes[-1].set_title("Loss" if len(curves) == 1 else "Loss of each chunk", loc="left")
 
 
 def draw_comparison(path: Path, panels: Sequence[tuple[str, Clip]]) -> None:

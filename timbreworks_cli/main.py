@@ -99,7 +99,7 @@ importing.command("music-translation")(import_command.music_translation)
 app.add_typer(importing, name="import")
 
 launch = _group(
-    "Run a train or sweep command on a cluster.\n\n"
+    "Run train, sweep or data prepare on a cluster.\n\n"
     "Example: timbreworks launch slurm gpus=8 -- train classifier --data sounds --run-dir runs/clf"
 )
 launch.command()(launch_command.slurm)

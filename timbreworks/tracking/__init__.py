@@ -1,1 +1,1 @@
-"""Mirroring a run folder to wandb. Only `mirror` and `values` import the client, in a child process."""
+"""Mirroring a run folder to wandb. Only the child process, `process`, loads the wandb client."""

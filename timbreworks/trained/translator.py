@@ -129,7 +129,7 @@ class Translation:
                 )
         earlier = sum(self._frames(clip) - self._overlap for clip in self._clips[:-1])
         seconds = earlier / self._frame_rate + self._clips[-1].seconds
-        self._deliveries = [
+        self._outputs = [
             (domain, OutputFormat.like(self._clips, output, config.output_rate, seconds))
             for domain, output in targets
         ]
@@ -140,7 +140,7 @@ class Translation:
         latents, *later = (encoded(model, self._samples(clip), self._config) for clip in self._clips)
         for following in later:
             latents = blended(latents, following, self._overlap)
-        for domain, output_format in self._deliveries:
+        for domain, output_format in self._outputs:
             made = decoded(model, latents, domains.index(domain), self._config, f"Translating to {domain}")
             results.append(output_format.finish(Clip(made, rate)))
         return results
