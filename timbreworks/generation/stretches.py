@@ -1,4 +1,4 @@
-"""Cutting a clip into overlapping stretches that are generated side by side, and joining them again."""
+"""Overlapping stretches (the manual's chunks) that are generated side by side, and their joins."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Cutting a long clip into stretches, so that memory stays flat and time grows with length."""
+"""Cutting a long clip into stretches (the manual's chunks), so that memory stays flat."""
 
 import math
 
