@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from timbreworks_cli.arguments import Config, Json, PrintConfig, expect, positional, required, split_arguments
-from timbreworks_cli.output import command, table
+from timbreworks_cli.output import command, counted, table
 
 _LAYOUTS = "esc50, esc10, nsynth, musicnet, audioset, webdataset, manifest, classes or flat"
 
@@ -51,7 +51,8 @@ def prepare(
         shown |= {"warnings": found.get("warnings", []), "ignored": found.get("ignored")}
         outcome.show(
             {"dataset": output, **shown, "shards": len(found["shards"])},
-            f"{output}: {found['items']} items in {len(found['classes'])} classes, "
+            f"{output}: {counted(found['items'], 'item')} in "
+            f"{counted(len(found['classes']), 'class', 'classes')}, "
             f"{len(found['skipped'])} skipped (layout {found['layout']})",
         )
 
@@ -72,8 +73,9 @@ def inspect(
         headings = {"sample_rates": "rate", "splits": "split", "folds": "fold", "classes": "class"}
         outcome.show(
             found,
-            f"{found['items']} items from {found['recordings']} recordings, {found['hours']:.3g} hours, "
-            f"{found['shards']} shards, {len(found['skipped'])} skipped files (layout {found['layout']})",
+            f"{counted(found['items'], 'item')} from {counted(found['recordings'], 'recording')}, "
+            f"{found['hours']:.3g} hours, {counted(found['shards'], 'shard')}, "
+            f"{counted(len(found['skipped']), 'skipped file')} (layout {found['layout']})",
             *(
                 "\n" + table([heading, "items"], found[key].items())
                 for key, heading in headings.items()

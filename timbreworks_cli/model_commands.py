@@ -22,7 +22,7 @@ from timbreworks_cli.arguments import (
     required,
     split_arguments,
 )
-from timbreworks_cli.output import command, table
+from timbreworks_cli.output import command, counted, table
 from timbreworks_cli.reports import LINES, metric_lines
 
 Run = Annotated[
@@ -132,7 +132,7 @@ def resynth(
             skipped: dict[Path, str] = {}
             results = resynth_folder(timbre, source, output, resolved, skipped)
             return outcome.show_with_skipped(
-                {"results": results}, skipped, f"Wrote {len(results)} files to {output}"
+                {"results": results}, skipped, f"Wrote {counted(len(results), 'file')} to {output}"
             )
         else:
             report = timbre.resynth_to(names[1], output, **asdict(resolved))

@@ -75,6 +75,10 @@ def run_app(app: typer.Typer, arguments: list[str] | None) -> NoReturn:
         raise InputError(with_remedy(refusal))
 
 
+def counted(number: int, singular: str, plural: str | None = None) -> str:
+    return f"{number} {singular if number == 1 else plural or singular + 's'}"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     cells = [list(header), *([cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

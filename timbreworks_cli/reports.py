@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from timbreworks.progress import cell
-from timbreworks_cli.output import table
+from timbreworks_cli.output import counted, table
 
 Report = dict[str, Any]
 
@@ -17,9 +17,13 @@ def class_lines(report: Report) -> list[str]:
     ]
 
 
+def _clips(report: Report) -> str:
+    return f"{counted(report['items'], 'clip')} ({report['split']})"
+
+
 def _classifier(report: Report) -> list[str]:
     return [
-        f"Accuracy {report['accuracy']:.1%} on {report['items']} clips ({report['split']})",
+        f"Accuracy {report['accuracy']:.1%} on {_clips(report)}",
         *class_lines(report),
     ]
 
@@ -27,8 +31,7 @@ def _classifier(report: Report) -> list[str]:
 def _timbre(report: Report) -> list[str]:
     counts = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in report["notes"].items())
     return [
-        f"Reconstruction error {report['reconstruction_error']:.3f} "
-        f"on {report['items']} clips ({report['split']})",
+        f"Reconstruction error {report['reconstruction_error']:.3f} on {_clips(report)}",
         f"Pitch kept {_share(report['pitch_kept'])} of the notes in range: {counts}",
         *_picture("Spectrograms and chromagrams", report),
     ]
@@ -37,7 +40,7 @@ def _timbre(report: Report) -> list[str]:
 def _translator(report: Report) -> list[str]:
     similarity = report["embedding_similarity"]
     return [
-        f"On {report['items']} clips ({report['split']}):",
+        f"On {_clips(report)}:",
         f"Pitch correlation {report['ncc']:.2f} (NCC) and {report['dtw']:.2f} (DTW)",
         f"Heard as the target {_share(report['heard_as_target'])}, by a classifier that is right on "
         f"{_share(report['classifier_accuracy'])} of real clips",

@@ -62,6 +62,13 @@ def test_a_finished_dataset_is_never_replaced(corpus, dataset, tmp_path):
         prepare(copy, copy)
 
 
+def test_the_summaries_of_one_recording_are_in_the_singular(cli, corpus, tmp_path):
+    recording = next(corpus.rglob("*.wav"))
+    assert "1 item in 0 classes" in cli("data", "prepare", recording, "-o", tmp_path / "one").out
+    summary = cli("data", "inspect", tmp_path / "one").out
+    assert "1 item from 1 recording," in summary and "1 shard, 0 skipped files" in summary
+
+
 def test_inspect_counts_and_finds_damage_which_preparing_again_mends(cli, corpus, dataset, tmp_path):
     report = cli("data", "inspect", dataset, "--json").json
     assert (report["items"], report["sample_rates"], report["damaged"]) == (40, {"22050": 40}, [])

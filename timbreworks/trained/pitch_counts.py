@@ -39,7 +39,7 @@ class PitchCounts:
                 key=lambda choice: max(self.share_outside(pitch_range, choice - octaves), _STRAY_SHARE),
             )
             if (left := self.share_outside(pitch_range, best - octaves)) < share / 2:
-                remedy = f"With octaves={best}, {left:.0%} would."
+                remedy = f"With octaves={best}, {left:.0%} would lie outside that range."
         span = np.quantile(_PITCHES, [0.02, 0.98], weights=self._frames, method="inverted_cdf")
         log.warning(
             "%.0f%% of the pitched sound of %s lies outside the training range of %s to %s; it spans "
