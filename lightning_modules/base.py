@@ -400,7 +400,7 @@ class TrainingModule(LightningModule):
             self.export(run.model_file)
             # With no checkpoint to continue from, it must not look like a run that has steps left.
             result = {"step": step, "exported_step": step, "stopped_early": True, "best_step": None}
-            run.update(result=result | {"skipped_steps": self.skipped_steps})
+            run.update(result=result | {"skipped_steps": self.skipped_steps}, planned_steps=step)
 
 
 class _StepState:

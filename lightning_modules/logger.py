@@ -1,5 +1,6 @@
 """The Lightning logger that writes a run folder."""
 
+import math
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
@@ -42,6 +43,7 @@ class RunFolderLogger(Logger):
         self._written_step: int | None = None
         self._held, self._monitor = ExitStack(), SystemMonitor(self.run)
         self._checkpoint_step: int | None = None
+        self._planned_steps: int | None = None
 
     @property
     def name(self) -> str:
@@ -84,13 +86,19 @@ class RunFolderLogger(Logger):
         precision = {"32-true": "fp32", "16-mixed": "fp16"}.get(trainer.precision, trainer.precision)
         ranks = f"{trainer.world_size} ranks" if trainer.world_size > 1 else "one rank"
         log.info("Device: %s, in %s, on %s.", name, precision, ranks)
-        run.update(device=name, precision=precision)
+        # `train`, which holds the folder itself, runs `trainer.max_steps` as one epoch.
+        self._planned_steps = _finite_steps((trainer if self._claim else model.config.trainer).max_steps)
+        run.update(device=name, precision=precision, planned_steps=self._planned_steps)
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
         if not self._module:
             return
         trainer = self._module.trainer
+        # Asking as the fit begins would start the loader before a resume.
+        if (planned := _finite_steps(trainer.estimated_stepping_batches)) != self._planned_steps:
+            self._planned_steps = planned
+            self.run.update(planned_steps=planned)
         # Lightning counts from 0, and validation's own steps apart.
         step = step + 1 if trainer.training and step is not None else trainer.global_step
         if step != self.row.get("step"):
@@ -146,6 +154,11 @@ class RunFolderLogger(Logger):
         result = {"step": step, "exported_step": exported, "best_step": self.best_step}
         result |= {"stopped_early": step < module.config.trainer.max_steps}
         self.run.update(result=result | {"skipped_steps": module.skipped_steps})
+
+
+def _finite_steps(steps: float) -> int | None:
+    """Lightning gives -1 or infinity for a fit with no end."""
+    return int(steps) if 0 < steps < math.inf else None
 
 
 def is_logged_step(trainer: Any, step: int) -> bool:

@@ -71,7 +71,8 @@ def import_music_translation(
             description = {"model": asdict(config.model), "domains": names, "licence": LICENCE}
             write_model(run.model_file, KIND, description | {"credits": CREDITS}, weights)
             # With no checkpoint to continue from, it must not look like a run that has steps left.
-            run.update(result={"step": 0, "exported_step": 0, "stopped_early": True, "best_step": None})
+            result = {"step": 0, "exported_step": 0, "stopped_early": True, "best_step": None}
+            run.update(result=result, planned_steps=0)
     report = {"run_dir": str(run.path), "domains": names, "files": list(map(str, paths))}
     return report | {"licence": LICENCE, "credits": CREDITS}
 

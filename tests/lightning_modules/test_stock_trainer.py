@@ -22,6 +22,7 @@ from tests.runs import assert_same_weights_to_rounding, untimed
 from timbreworks.errors import InputError, Stopped
 from timbreworks.runs.folder import RunFolder
 from timbreworks.runs.model_file import read_weights
+from timbreworks.runs.summary import summarise
 from timbreworks.runs.system import sampled_rows, system_files
 from timbreworks.runs.timeline import read_attempts
 
@@ -79,7 +80,34 @@ def test_the_commands_take_a_saved_module(cli, corpus, pair, tmp_path):
     module.save(tmp_path)
     assert cli("evaluate", tmp_path, "--json").json["items"] == 4
     assert cli("classify", tmp_path, pair[0]).code == 0
-    assert [run["status"] for run in cli("runs", "list", tmp_path, "--json").json["runs"]] == ["finished"]
+    (run,) = cli("runs", "list", tmp_path, "--json").json["runs"]
+    assert (run["status"], run["done"], run["total"]) == ("finished", 1, 1)
+
+
+@pytest.mark.parametrize(
+    "length, total", [({"max_epochs": 3}, 6), ({"max_steps": 5}, 5), ({"max_epochs": -1}, None)]
+)
+def test_a_runs_progress_is_out_of_the_trainers_steps_and_not_the_presets(dataset, tmp_path, length, total):
+    seen = []
+
+    def look(trainer, *_):
+        if trainer.global_step == 4:
+            seen.append(summarise(RunFolder(tmp_path)))
+            trainer.should_stop = total is None
+
+    trainer = stock(
+        **length,
+        limit_train_batches=2,
+        limit_val_batches=0,
+        log_every_n_steps=1,
+        logger=RunFolderLogger(tmp_path),
+        callbacks=[LambdaCallback(on_train_batch_start=look)],
+        enable_checkpointing=False,
+    )
+    trainer.fit(*build("classifier", dataset))
+    (running,), finished = seen, summarise(RunFolder(tmp_path))
+    assert (running.total, running.seconds_left is None, running.problem) == (total, total is None, None)
+    assert (finished.done, finished.total) == (trainer.global_step, total)
 
 
 @pytest.mark.parametrize("kind", ["classifier", "translator"])

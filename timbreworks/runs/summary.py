@@ -79,17 +79,22 @@ def read_row(run: RunFolder) -> Row:
 
 
 def _of_training(run: RunFolder, record: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    total, is_running = int(settings["trainer.max_steps"]), record["status"] == "running"
+    total = record.get("planned_steps", settings["trainer.max_steps"])  # a user's Trainer has its own length
+    total, is_running = None if total is None else int(total), record["status"] == "running"
     rows = list(metric_rows(_last_lines(run, _RECENT if is_running else 2)))
     latest = {name: value for row in rows for name, value in row.items()}
     values = ((name, number(latest.get(name))) for name in _HEADLINES)
     headline = next((Headline(name, value) for name, value in values if value is not None), None)
-    found = {"done": latest.get("step", 0), "total": total, "headline": headline, "metrics": latest}
+    done = latest.get("step", 0)
+    if record["status"] == "finished":  # a user's Trainer need not log its last step
+        done = int(record.get("result", {}).get("step", done))
+    found = {"done": done, "total": total, "headline": headline, "metrics": latest}
     speeds = [speed for row in rows[-_RECENT:] if (speed := number(row.get("clips_per_second")))]
     if speeds and is_running:
-        clips_left = max(total - latest["step"], 0) * int(settings["data.batch_size"])
-        found["seconds_left"] = clips_left / statistics.harmonic_mean(speeds)
-        found["usual_seconds"] = int(settings["data.batch_size"]) / min(speeds)
+        batch_size = int(settings["data.batch_size"])
+        found["usual_seconds"] = batch_size / min(speeds)
+        if total is not None:
+            found["seconds_left"] = max(total - done, 0) * batch_size / statistics.harmonic_mean(speeds)
     return found
 
 
