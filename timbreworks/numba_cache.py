@@ -1,5 +1,6 @@
 """Keeping numba's cache of compiled code sound."""
 
+import functools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,11 @@ def numba_guard() -> Iterator[None]:
         yield
 
 
+@functools.cache
+def _announce_once(what: str) -> None:
+    log.info("Compiling %s for this machine. It is kept for the next time.", what)
+
+
 @contextmanager
 def first_call(what: str) -> Iterator[None]:
     """The guard, for a call that may compile. It says so where it does, since that is a long silence."""
@@ -30,12 +36,8 @@ def first_call(what: str) -> Iterator[None]:
         from numba.core import event
 
         class Notice(event.Listener):
-            is_given = False
-
             def on_start(self, started: event.Event) -> None:
-                if not self.is_given:
-                    log.info("Compiling %s for this machine. It is kept for the next time.", what)
-                self.is_given = True
+                _announce_once(what)
 
             def on_end(self, ended: event.Event) -> None:
                 pass
