@@ -39,7 +39,7 @@ METHODS = {
     "The content": lambda content, style: content,
     **{name: classical(trick) for name, trick in baselines.BASELINES.items()},
     RELEASED: ours(preset="matched"),
-    "Ours, the start alone": ours(optim={"steps": 0}),
+    "Ours, the initialisation alone": ours(optim={"steps": 0}),
     "Ours, `strength=0.3`": ours(strength=0.3),
     DEFAULT: ours(),
     "Ours, `strength=1`": ours(strength=1),
