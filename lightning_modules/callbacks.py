@@ -12,7 +12,7 @@ from pytorch_lightning.plugins import CheckpointIO
 
 from lightning_modules import checkpoints
 from lightning_modules.distributed import all_gather
-from lightning_modules.logger import Row, RunFolderLogger, is_logged_step
+from lightning_modules.logger import Row, RunFolderLogger, finite_steps, is_logged_step
 from timbreworks.errors import InputError, stopped_by
 from timbreworks.files import PathLike, remove_partial_files
 from timbreworks.progress import log
@@ -102,8 +102,7 @@ class ExactResume(Checkpoint):
                 f"{self.run.path} has checkpoints. Give fit ckpt_path=resume.latest(), or use another folder."
             )
         self._step = self._saved_step = trainer.global_step
-        planned = trainer.estimated_stepping_batches
-        self._last_step = planned if planned > 0 else math.inf
+        self._last_step = finite_steps(trainer.estimated_stepping_batches) or math.inf
         if trainer.is_global_zero:
             remove_partial_files(self.run.checkpoints)
         for logger in self._loggers(trainer):

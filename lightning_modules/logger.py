@@ -87,7 +87,7 @@ class RunFolderLogger(Logger):
         ranks = f"{trainer.world_size} ranks" if trainer.world_size > 1 else "one rank"
         log.info("Device: %s, in %s, on %s.", name, precision, ranks)
         # `train`, which holds the folder itself, runs `trainer.max_steps` as one epoch.
-        self._planned_steps = _finite_steps((trainer if self._claim else model.config.trainer).max_steps)
+        self._planned_steps = finite_steps((trainer if self._claim else model.config.trainer).max_steps)
         run.update(device=name, precision=precision, planned_steps=self._planned_steps)
 
     @rank_zero_only
@@ -96,7 +96,7 @@ class RunFolderLogger(Logger):
             return
         trainer = self._module.trainer
         # Asking as the fit begins would start the loader before a resume.
-        if (planned := _finite_steps(trainer.estimated_stepping_batches)) != self._planned_steps:
+        if (planned := finite_steps(trainer.estimated_stepping_batches)) != self._planned_steps:
             self._planned_steps = planned
             self.run.update(planned_steps=planned)
         # Lightning counts from 0, and validation's own steps apart.
@@ -156,7 +156,7 @@ class RunFolderLogger(Logger):
         self.run.update(result=result | {"skipped_steps": module.skipped_steps})
 
 
-def _finite_steps(steps: float) -> int | None:
+def finite_steps(steps: float) -> int | None:
     """Lightning gives -1 or infinity for a fit with no end."""
     return int(steps) if 0 < steps < math.inf else None
 

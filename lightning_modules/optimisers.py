@@ -10,6 +10,7 @@ from torch import nn
 from torch.optim.lr_scheduler import LRScheduler
 
 from lightning_modules.config import OptimConfig, TrainingConfig
+from lightning_modules.logger import finite_steps
 from lightning_modules.muon import Muon
 
 
@@ -43,8 +44,8 @@ class Schedule(LRScheduler):
     def get_lr(self) -> list[Any]:
         step = self._trainer.global_step + 1
         if step > 1 and not self._max_steps:  # asking any earlier would start the loader before a resume
-            planned = self._trainer.estimated_stepping_batches
-            self._max_steps = int(planned) if 0 < planned < math.inf else self._config.trainer.max_steps
+            planned = finite_steps(self._trainer.estimated_stepping_batches)
+            self._max_steps = planned or self._config.trainer.max_steps
         return [learning_rate(self._config.optim, step, self._max_steps)] * len(self.optimizer.param_groups)
 
     def state_dict(self) -> dict[str, Any]:
